@@ -1,0 +1,1 @@
+"""Small dense algebra on moments. NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""Readers, and writers that never leave a half-written result in place."""

@@ -1,0 +1,1 @@
+"""Fitting, the model and its store, nets and evaluation."""

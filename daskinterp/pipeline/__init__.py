@@ -1,0 +1,1 @@
+"""Configuration, stages, resume and clusters."""

@@ -1,0 +1,1 @@
+"""Labelled arrays as (alpha, component, sample), with alignment and validation."""
