@@ -1,0 +1,211 @@
+"""The pipeline file: its keys, their defaults and their checks."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
+
+from daskinterp.errors import InputError, listing
+from daskinterp.io.locations import Location, redact
+from daskinterp.pipeline.cluster_config import ClusterConfig, LocalConfig, load_cluster, parse_cluster
+from daskinterp.pipeline.schema import (
+    Count,
+    Integer,
+    Names,
+    Number,
+    PathText,
+    Section,
+    Text,
+    as_list,
+    distinct,
+    resolve_path,
+    validated,
+)
+from daskinterp.pipeline.yaml_file import read_mapping
+
+VERSION = 1
+
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+NonNegative = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
+
+
+class Stored(Section):
+    """A path or URL. Its credentials are in no repr and no dump."""
+
+    path: PathText = Field(repr=False)
+    storage_options: dict[str, Any] = Field(default_factory=dict, repr=False, exclude=True)
+
+    @property
+    def location(self) -> Location:
+        return Location(self.path, self.storage_options)
+
+    def __repr_args__(self) -> Any:
+        return [("path", redact(self.path)), *super().__repr_args__()]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, data: Any) -> Any:
+        return data if isinstance(data, dict | Stored) else {"path": data}
+
+    @field_validator("storage_options")
+    @classmethod
+    def _expand(cls, options: dict[str, Any]) -> dict[str, Any]:
+        return _expand_option(options)
+
+    @field_serializer("path")
+    def _redact(self, path: str) -> str:
+        return redact(path)
+
+
+class Source(Stored):
+    """An input. `variable` is a name, or a tuple of names that become the components."""
+
+    variable: str | tuple[str, ...] | None = None
+    dims: Names | None = None
+
+    @field_validator("variable", mode="before")
+    @classmethod
+    def _name_or_names(cls, value: Any) -> Any:
+        names = [str(name) if type(name) is int else name for name in as_list(value)]
+        if not names or not all(isinstance(name, str) and name for name in names):
+            raise ValueError("give a name or a list of names")
+        return distinct(tuple(names)) if isinstance(value, list | tuple) else names[0]
+
+
+class NetConfig(Section):
+    """Which alphas are the nodes: chosen (size or epsilon), listed (nodes) or regular (every)."""
+
+    size: Count | None = None
+    epsilon: NonNegative | None = None
+    space: Literal["alpha", "signal", "lipschitz"] = "alpha"
+    lipschitz: Annotated[NonNegative, Field(gt=0)] | None = None
+    nodes: Annotated[tuple[Any, ...], Field(min_length=1), BeforeValidator(as_list)] | None = None
+    every: Count | None = None
+    start: Annotated[Integer, Field(ge=0)] = 0
+
+    @field_validator("nodes")
+    @classmethod
+    def _labels(cls, nodes: tuple[Any, ...]) -> tuple[Any, ...]:
+        labels = tuple(tuple(node) if isinstance(node, list) else node for node in nodes)
+        if not all(isinstance(part, str | int | float) for label in labels for part in as_list(label)):
+            raise ValueError("give labels of alpha: numbers, dates or text")
+        return distinct(labels)
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        chosen = {"space", "lipschitz"}
+        companions = {"size": chosen, "epsilon": chosen, "nodes": set(), "every": {"start"}}
+        rules = [rule for rule in companions if rule in self.model_fields_set]
+        if len(rules) != 1:
+            raise ValueError(f"give exactly one of size, epsilon, nodes and every (found: {listing(rules)})")
+        if stray := self.model_fields_set - {rules[0]} - companions[rules[0]]:
+            raise ValueError(f"{listing(sorted(stray))} has no meaning with {rules[0]}. Remove it")
+        if self.lipschitz is not None and self.space != "lipschitz":
+            raise ValueError("a lipschitz constant needs space: lipschitz")
+        return self
+
+
+class FilterConfig(Section):
+    """The arguments of `fit`. None leaves the choice to it."""
+
+    method: Literal["auto", "local", "interpolation", "pooled", "wiener", "rls"] = "auto"
+    terms: Annotated[tuple[Any, ...], Field(min_length=1)] | None = None
+    center: bool = True
+    bandwidth: Annotated[Number, Field(ge=0)] | None = None
+    ridge: NonNegative | None = None
+    causal: bool = False
+    forgetting: Annotated[Number, Field(gt=0, le=1)] | None = None
+
+
+class EstimateConfig(Section):
+    """How the estimate is stored."""
+
+    dtype: Literal["float32", "float64"] | None = None
+    chunks: dict[Text, Count] = Field(default_factory=dict)
+
+
+class Pipeline(Section):
+    """A checked pipeline file, with every path made absolute."""
+
+    version: Count = VERSION
+    observed: Source
+    reference: Source
+    alpha: Names = ("alpha",)
+    samples: Names = ("sample",)
+    net: NetConfig | None = None
+    filter: FilterConfig = FilterConfig()
+    estimate: EstimateConfig = EstimateConfig()
+    export: Annotated[
+        tuple[Literal["netcdf", "csv"], ...], BeforeValidator(as_list), AfterValidator(distinct)
+    ] = ()
+    cluster: ClusterConfig = LocalConfig()
+    output: Stored
+
+    _file: Path = PrivateAttr()
+
+    @property
+    def file(self) -> Path:
+        """The absolute path of the pipeline file."""
+        return self._file
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _cluster(cls, value: Any, info: ValidationInfo) -> ClusterConfig:
+        if not isinstance(value, str):
+            return parse_cluster(value, info)
+        path = resolve_path(value, info)
+        if value.isalpha() and not os.path.exists(path):
+            raise ValueError(f"there is no file {path}. For a kind of cluster, write {{kind: {value}}}")
+        return load_cluster(path)
+
+    @model_validator(mode="after")
+    def _separate_roles(self) -> Self:
+        if shared := set(self.alpha) & set(self.samples):
+            raise ValueError(f"{listing(sorted(shared))} is in both alpha and samples. Keep it in one")
+        return self
+
+
+def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
+    """Read and check a pipeline file. Any fault raises InputError."""
+    location = Location(path)
+    if not location.is_local:
+        raise InputError(f"The pipeline file must be a local file, and {location} is a URL. Download it.")
+    file = Path(location.path)
+    data = read_mapping(file)
+    # First, since a newer file may well have keys that are unknown here.
+    if isinstance(version := data.get("version"), int | float) and version > VERSION:
+        raise InputError(f"{file} has version {version}, and this daskinterp reads {VERSION}. Upgrade it.")
+    pipeline = validated(Pipeline.model_validate, data, file)
+    pipeline._file = file
+    return pipeline
+
+
+def _expand_option(value: Any) -> Any:
+    if isinstance(value, dict):
+        if any(":" in str(key) and item is None for key, item in value.items()):
+            raise ValueError("put a space after each key's colon")
+        return {key: _expand_option(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_expand_option(item) for item in value]
+    if isinstance(value, str):
+        text = re.sub(r"\$\{(\w+)\}", _environment_variable, value)
+        return _FLAGS.get(text.lower(), text)  # the text "no" would count as true
+    return value
+
+
+def _environment_variable(match: re.Match[str]) -> str:
+    if match[1] not in os.environ:
+        raise ValueError(f"the environment variable {match[1]} is not set. Export it")
+    return os.environ[match[1]]

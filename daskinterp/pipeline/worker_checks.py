@@ -1,0 +1,61 @@
+"""Finds out at the start, and not an hour in, that workers cannot do the job."""
+
+import asyncio
+import glob
+from collections.abc import Sequence
+
+from distributed import Client
+
+import daskinterp
+from daskinterp.errors import InputError, StorageError, listing
+from daskinterp.io.locations import Location
+
+
+def check_package(client: Client) -> None:
+    """The scheduler unpickles graphs, so it needs the package as the workers do."""
+    report = client.get_versions(packages=["daskinterp"])  # dask's own handler: it needs nothing of ours
+    assert isinstance(report, dict)
+    machines = {f"worker {address}": versions for address, versions in report["workers"].items()}
+    for machine, versions in (machines | {"scheduler": report["scheduler"]}).items():
+        found = versions["packages"].get("daskinterp")
+        if found != daskinterp.__version__:
+            state = f"has daskinterp {found}" if found else "cannot import daskinterp"
+            raise InputError(
+                f"The {machine} {state}. Install daskinterp {daskinterp.__version__} "
+                "for the scheduler and every worker."
+            )
+
+
+def check_stores(client: Client, stores: Sequence[Location]) -> None:
+    """Every worker must see what this process sees."""
+    for store in stores:
+        witness = _witness(store)
+        faults = client.run(_fault, witness, on_error="ignore") if witness else {}
+        if blind := {address: fault for address, fault in faults.items() if fault}:
+            remedy = (
+                "Mount it at the same path on every worker, or use object storage."
+                if store.is_local
+                else "Give the workers credentials and a route to it."
+            )
+            raise InputError(
+                f"Worker {listing(blind, 3)} cannot see {store} ({min(blind.values())}). {remedy}"
+            )
+
+
+def _witness(store: Location) -> Location | None:
+    """Something that exists: the store, a match of its pattern, or the nearest folder above it."""
+    if store.is_local and (match := next(glob.iglob(store.path, recursive=True), None)):
+        return Location(match)
+    while not store.exists():
+        if store.parent == store:
+            return None
+        store = store.parent
+    return store
+
+
+async def _fault(location: Location) -> str | None:
+    # In a thread, since a slow mount must not stop the worker's heartbeat.
+    try:
+        return None if await asyncio.to_thread(location.exists) else "it is not found there"
+    except (InputError, StorageError) as error:
+        return str(error)
