@@ -1,0 +1,73 @@
+"""Variables that read nothing until they are indexed."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+Key = tuple[Any, ...]  # for each axis an integer, a slice or a sorted integer array
+
+
+def placeholder_dims(ndim: int) -> tuple[str, ...]:
+    """The dimension names of an array that was stored without any."""
+    return tuple(f"dim_{axis}" for axis in range(ndim))
+
+
+def lazy_variable(
+    dims: Sequence[Hashable], reader: BackendArray, attrs: Mapping[str, Any], chunks: Sequence[int]
+) -> xr.Variable:
+    """A variable over a reader. Its encoding keeps the reader, and the block that is decoded at once."""
+    encoding = {"reader": reader, "chunks": tuple(int(length) for length in chunks)}
+    return xr.Variable(dims, indexing.LazilyIndexedArray(reader), attrs, encoding)
+
+
+def join(parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) -> xr.Variable:
+    """Concatenate along `dim`, or stack where the parts lack it. The result has dimensions `dims`."""
+    joined = _Joined(parts, dim, dims)
+    chunks = [dict(zip(part.dims, part.encoding["chunks"], strict=True)) for part in parts]
+    largest = [max(each.get(name, 1) for each in chunks) for name in dims]
+    attrs = {
+        name: value
+        for name, value in parts[0].attrs.items()
+        if all(name in part.attrs and np.array_equal(value, part.attrs[name]) for part in parts)
+    }
+    return lazy_variable(dims, joined, attrs, largest)
+
+
+class _Joined(BackendArray):
+    def __init__(self, parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) -> None:
+        self.parts, self.dim, self.dims = list(parts), dim, tuple(dims)
+        self.starts = np.cumsum([0, *(part.sizes.get(dim, 1) for part in parts)])
+        self.shape = tuple(int(self.starts[-1]) if name == dim else parts[0].sizes[name] for name in dims)
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: Key) -> np.ndarray:
+        dropped = tuple(axis for axis, k in enumerate(key) if not isinstance(k, slice | np.ndarray))
+        kept = [slice(k, k + 1) if axis in dropped else k for axis, k in enumerate(key)]
+        shape = [
+            len(range(*k.indices(size))) if isinstance(k, slice) else len(k)
+            for k, size in zip(kept, self.shape, strict=True)
+        ]
+        values = np.empty(shape, self.dtype)
+        axis = self.dims.index(self.dim)
+        along = kept[axis]
+        wanted = np.arange(*along.indices(self.shape[axis])) if isinstance(along, slice) else along
+        cuts = np.searchsorted(wanted, self.starts)
+        selection = dict(zip(self.dims, kept, strict=True))
+        for number in np.flatnonzero(np.diff(cuts)) if values.size else ():
+            rows = slice(cuts[number], cuts[number + 1])
+            selection[self.dim] = _as_slice_if_possible(wanted[rows] - self.starts[number])
+            part = self.parts[number].isel(selection, missing_dims="ignore")
+            values[(slice(None),) * axis + (rows,)] = part.compute().set_dims(self.dims).values
+        return values.squeeze(dropped)
+
+
+def _as_slice_if_possible(positions: np.ndarray) -> slice | np.ndarray:
+    consecutive = (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if consecutive else positions
