@@ -5,7 +5,7 @@ import itertools
 import struct
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -19,16 +19,18 @@ from daskinterp.io.locations import Location, redact
 
 SIGNALS_FORMAT = "signals"
 SIGNALS_VERSION = 1
+# An array's attribute: for this many leading signals every chunk was written, so an absent one is lost.
+WRITTEN = "daskinterp_written"
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 
 
 class ZarrReader(BackendArray):
     """A zarr array whose reads fail when the store is gone, where zarr itself returns fill values."""
 
-    def __init__(self, stored: zarr.Array, store: Location, dense: bool) -> None:
+    def __init__(self, stored: zarr.Array, store: Location) -> None:
         self.stored = stored
         self.folder = store / stored.path if stored.path else store
-        self.dense = dense  # every chunk was written, so an absent one is lost
+        self.written = cast(int, stored.attrs.get(WRITTEN, 0))
         self.shape = stored.shape
         self.dtype = stored.dtype
 
@@ -57,10 +59,10 @@ class ZarrReader(BackendArray):
         return self.stored.oindex[key] if any(isinstance(k, np.ndarray) for k in key) else self.stored[key]
 
     def _require_present(self, key: Key) -> None:
-        if self.dense:
-            names = [self.stored.metadata.encode_chunk_key(cell) for cell in self._cells(key)]
-        else:
-            names = ["zarr.json" if self.stored.metadata.zarr_format == 3 else ".zarray"]
+        names = ["zarr.json" if self.stored.metadata.zarr_format == 3 else ".zarray"]
+        if self.written:
+            cells = (cell for cell in self._cells(key) if cell[0] * self.file_shape[0] < self.written)
+            names += map(self.stored.metadata.encode_chunk_key, cells)
         for file in (self.folder / name for name in names):
             if not file.exists():
                 raise StorageError(
@@ -105,9 +107,9 @@ def zarr_variables(location: Location, group: str) -> dict[str, xr.Variable]:
     # Consolidated metadata goes stale when an array grows, so it serves only where listing cannot.
     consolidated = None if location.url.startswith("http") else False
     root = zarr.open(location.store(read_only=True), mode="r")
-    dense = _check_own_store(dict(root.attrs), location)
+    _check_own_store(dict(root.attrs), location)
     if isinstance(root, zarr.Array):
-        return {location.name.removesuffix(".zarr"): _variable(ZarrReader(root, location, dense))}
+        return {location.name.removesuffix(".zarr"): _variable(ZarrReader(root, location))}
     try:
         node = zarr.open_group(root.store, path=group, mode="r", use_consolidated=consolidated)
     except (FileNotFoundError, ValueError):
@@ -115,27 +117,26 @@ def zarr_variables(location: Location, group: str) -> dict[str, xr.Variable]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         arrays = sorted(node.arrays(), key=lambda item: item[0])
-    return {name: _variable(ZarrReader(array, location, dense)) for name, array in arrays}
+    return {name: _variable(ZarrReader(array, location)) for name, array in arrays}
 
 
-def _check_own_store(attrs: dict[str, Any], location: Location) -> bool:
-    """Refuse a store of ours that is unfinished or too new. Return whether it is a signal store."""
+def _check_own_store(attrs: dict[str, Any], location: Location) -> None:
+    """Refuse a store of ours that is unfinished or too new."""
     if "daskinterp_format" in attrs and not attrs.get("complete", True):
         raise InputError(f"{location} is unfinished. Run the command that writes it again, to the end.")
     if attrs.get("daskinterp_format") != SIGNALS_FORMAT:
-        return False
+        return
     version = attrs.get("daskinterp_format_version")
     if not isinstance(version, int) or version > SIGNALS_VERSION:
         raise InputError(
             f"{location} has format version {version}, and this daskinterp reads up to {SIGNALS_VERSION}. "
             "Upgrade daskinterp, or ingest the data again."
         )
-    return True
 
 
 def _variable(reader: ZarrReader) -> xr.Variable:
     array = reader.stored
-    attrs: dict[str, Any] = dict(array.attrs)
+    attrs: dict[str, Any] = {key: value for key, value in array.attrs.items() if key != WRITTEN}
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     named = bool(names) and all(names or ())
     if array.metadata.zarr_format == 2 and named and _fill_means_missing(array.fill_value, attrs):
