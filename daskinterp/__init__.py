@@ -1,6 +1,69 @@
 """Estimate a huge set of clean signals from degraded ones and a few references."""
 
-from daskinterp.errors import DaskinterpWarning, InputError
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from daskinterp.errors import DaskinterpWarning, InputError, StorageError
+
+if TYPE_CHECKING:
+    from daskinterp.model.analysis import analyse
+    from daskinterp.model.evaluation import evaluate
+    from daskinterp.model.fitting import fit
+    from daskinterp.model.model import Model, load
+    from daskinterp.model.nets import Net, select_net
+    from daskinterp.terms.carried import Carried
+    from daskinterp.terms.external import Function, Precomputed
+    from daskinterp.terms.integrals import Integral, Volterra
+    from daskinterp.terms.products import Power, Product
+    from daskinterp.terms.shifts import Offset, Shift
+    from daskinterp.terms.smoothing import Smooth
 
 __version__ = "0.1.0"
-__all__ = ["DaskinterpWarning", "InputError"]
+__all__ = [
+    "Carried",
+    "DaskinterpWarning",
+    "Function",
+    "InputError",
+    "Integral",
+    "Model",
+    "Net",
+    "Offset",
+    "Power",
+    "Precomputed",
+    "Product",
+    "Shift",
+    "Smooth",
+    "StorageError",
+    "Volterra",
+    "analyse",
+    "evaluate",
+    "fit",
+    "load",
+    "select_net",
+]
+
+# Imported on first use, so that the command line starts without dask and xarray.
+_HOMES = {
+    "model.analysis": ["analyse"],
+    "model.evaluation": ["evaluate"],
+    "model.fitting": ["fit"],
+    "model.model": ["Model", "load"],
+    "model.nets": ["Net", "select_net"],
+    "terms.carried": ["Carried"],
+    "terms.external": ["Function", "Precomputed"],
+    "terms.integrals": ["Integral", "Volterra"],
+    "terms.products": ["Power", "Product"],
+    "terms.shifts": ["Offset", "Shift"],
+    "terms.smoothing": ["Smooth"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"daskinterp.{home}"), name)
+    raise AttributeError(f"module 'daskinterp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,50 @@
+"""Pseudo-inverses whose rank decisions do not depend on units."""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from daskinterp.algebra.moments import Moments, adjoint
+from daskinterp.arrays import Array
+
+#: Eigenvalues below this share of the scale count as zero. Forming a covariance, and eliminating
+#: earlier terms from it, leaves noise some orders of magnitude above double precision.
+RANK_TOLERANCE = 1e-11
+
+# A constant column's computed spread is a few roundings of its mean.
+_CONSTANT = 64 * np.finfo(float).eps
+
+
+def unit_scale(moments: Moments, center: bool) -> Array:
+    """The factors that give each column unit variance, and zero for a column that has none."""
+    size = abs(moments.mean)
+    spread = np.sqrt(moments.variance if center else moments.variance + size**2)
+    return np.divide(1, spread, out=np.zeros_like(spread), where=spread > _CONSTANT * size)
+
+
+def rescale(covariance: Array, scale: Array) -> Array:
+    scaled = covariance * scale[..., :, None]
+    scaled *= scale[..., None, :]
+    return scaled
+
+
+def whitener(covariance: Array, size: Array) -> Array:
+    """F such that F F^H is the pseudo-inverse, with eigenvalues cut relative to `size`."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > RANK_TOLERANCE * size[..., None]
+    vectors *= (kept / np.sqrt(np.where(kept, values, 1)))[..., None, :]
+    return vectors
+
+
+def solve_ridge(covariance: Array, cross: Array, ridge: float) -> Array:
+    """cross pinv(covariance + ridge I), for a covariance of columns of about unit variance."""
+    matrix = covariance.copy()
+    matrix.flat[:: len(matrix) + 1] += ridge
+    potrf, potrs, pocon = get_lapack_funcs(("potrf", "potrs", "pocon"), (matrix, cross))
+    size = np.sqrt(np.vdot(matrix, matrix).real)
+    # The transpose is in LAPACK's order already, and solving with it gives the transposed answer.
+    factor, failed = potrf(matrix.T, clean=False)
+    floor = 100 * RANK_TOLERANCE
+    if not failed and (ridge > floor * size or pocon(factor, size)[0] > floor):
+        return potrs(factor, cross.T)[0].T
+    white = whitener(matrix, size)
+    return cross @ white @ adjoint(white)

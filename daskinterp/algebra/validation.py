@@ -1,0 +1,129 @@
+"""Held-out errors of filters, from moments alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskinterp.algebra.blending import Nodes
+from daskinterp.algebra.interpolation import signal_filter, term_transform
+from daskinterp.algebra.local import LocalSolver, Setting
+from daskinterp.algebra.moments import Moments, pool, squared_error
+from daskinterp.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the nodes show: the moments of [v, x], for each node or for each section of its samples."""
+
+    moments: Moments
+    node_of: Array  # for each entry of the moments
+    nodes: Nodes
+    term_columns: list[Array]
+    center: bool
+
+    @property
+    def width(self) -> int:
+        return sum(map(len, self.term_columns))
+
+    def solver(self, usable: Array | None = None) -> LocalSolver:
+        usable = np.ones(len(self.node_of), dtype=bool) if usable is None else usable
+        return LocalSolver(self.moments, usable.astype(float), self.term_columns, self.center)
+
+    def distances(self, node: int) -> Array:
+        return self.nodes.distances(self.nodes.points[node])[self.node_of]
+
+    def at_node(self, node: int, usable: Array | bool = True) -> Moments:
+        return pool(self.moments, ((self.node_of == node) & usable).astype(float))
+
+    def only(self, terms: Sequence[int]) -> "Evidence":
+        """The same evidence on some of the terms."""
+        chosen = [self.term_columns[term] for term in terms]
+        columns = np.concatenate([*chosen, np.arange(self.width, self.moments.mean.shape[-1])])
+        edges = np.cumsum([0, *map(len, chosen)])
+        term_columns = [np.arange(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        return Evidence(self.moments.columns(columns), self.node_of, self.nodes, term_columns, self.center)
+
+    def up_to(self, nodes: int) -> "Evidence":
+        entries = slice(int((self.node_of < nodes).sum()))
+        return Evidence(
+            self.moments[entries], self.node_of[entries], self.nodes[:nodes], self.term_columns, self.center
+        )
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Fit on `train`; interpolate the filters of the `anchors` by `shares`; score on `test`."""
+
+    train: Array
+    test: Array
+    anchors: Array
+    shares: Array
+
+
+def make_folds(evidence: Evidence, most: int) -> list[Fold]:
+    """Leave nodes out, evenly spread if there are too many; with one or two, sections of samples too."""
+    nodes, node_of = evidence.nodes, evidence.node_of
+    folds = []
+    left_out = np.arange(1 if nodes.causal else 0, len(nodes) if len(nodes) > 1 else 0)
+    if len(left_out) > most:
+        left_out = left_out[((np.arange(most) + 0.5) * len(left_out) / most).astype(int)]
+    for node in left_out:
+        blend = nodes.blend_others(node)
+        used = blend.shares[0] > 0
+        train = node_of < node if nodes.causal else node_of != node
+        folds.append(Fold(train, node_of == node, blend.nodes[0][used], blend.shares[0][used]))
+    if len(nodes) < 3:
+        for entry, node in enumerate(node_of):
+            test = np.arange(len(node_of)) == entry
+            if (node_of == node).sum() > 1:
+                folds.append(Fold(~test, test, np.array([node]), np.ones(1)))
+    if not folds:  # a lone node with a lone section: nothing can be held out
+        everything = np.ones(1, dtype=bool)
+        folds.append(Fold(everything, everything, np.zeros(1, dtype=int), np.ones(1)))
+    return folds[: max(most, 2)]
+
+
+def held_out_filters(evidence: Evidence, fold: Fold, settings: list[Setting]) -> tuple[Array, Array]:
+    """Weights and intercepts, one for each setting, fitted without the fold's test."""
+    solver = evidence.solver(fold.train)
+    weights = intercepts = np.zeros(())
+    for anchor, share in zip(fold.anchors, fold.shares, strict=True):
+        found_weights, found_intercepts = zip(
+            *solver.solve(evidence.distances(anchor), settings), strict=True
+        )
+        weights = weights + share * np.array(found_weights)
+        intercepts = intercepts + share * np.array(found_intercepts)
+    return weights, intercepts
+
+
+def error_on_test(evidence: Evidence, fold: Fold, weights: Array, intercepts: Array) -> Array:
+    return squared_error(weights, intercepts, pool(evidence.moments, fold.test.astype(float)))
+
+
+def interpolation_error(evidence: Evidence, fold: Fold, term_nodes: Sequence[int]) -> Array:
+    """The held-out error of the paper's filter. A held-out node's term moves to the nearest other."""
+    widths, transforms = [len(columns) for columns in evidence.term_columns], []
+    for term, node in enumerate(term_nodes):
+        nearest = evidence.node_of[np.argmin(np.where(fold.train, evidence.distances(node), np.inf))]
+        transforms.append(
+            term_transform(evidence.at_node(nearest, fold.train), widths, term, evidence.center)
+        )
+    means = [evidence.at_node(anchor, fold.train).mean[evidence.width :] for anchor in fold.anchors]
+    test = pool(evidence.moments, fold.test.astype(float))
+    weights, intercept = signal_filter(
+        np.hstack(transforms), fold.shares @ np.array(means), test, widths, evidence.center
+    )
+    return squared_error(weights, intercept, test)
+
+
+def mean_error(evidence: Evidence, fold: Fold) -> Array:
+    """The held-out error of using the mean of the references as the estimate."""
+    outputs = evidence.moments.columns(np.arange(evidence.width, evidence.moments.mean.shape[-1]))
+    train, test = (pool(outputs, part.astype(float)) for part in (fold.train, fold.test))
+    return test.variance + abs(test.mean - train.mean) ** 2
+
+
+def average_over(evidence: Evidence, folds: Sequence[Fold], errors: Sequence[Array]) -> Array:
+    """The mean of the folds' errors over all their samples."""
+    return np.average(errors, axis=0, weights=[evidence.moments.count[fold.test].sum() for fold in folds])

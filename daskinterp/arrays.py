@@ -1,0 +1,14 @@
+"""Names for the array types that every layer shares."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+
+#: Positions of signals, flat over the alpha dimensions in stored order.
+Rows: TypeAlias = npt.NDArray[np.intp]
+
+#: A rectangle of samples: one slice, with a start and a stop, for each sample dimension.
+Box: TypeAlias = tuple[slice, ...]

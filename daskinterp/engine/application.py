@@ -1,0 +1,131 @@
+"""The graph of application: one task for each block of the estimate."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.task_spec import List, TaskRef
+
+from daskinterp.algebra.moments import merge
+from daskinterp.arrays import Array, Box, Rows
+from daskinterp.engine import boxes
+from daskinterp.engine.filtering import Filter, FromFirstPass, FromNodes, FromSignal
+from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.inputs import Inputs
+
+_WEIGHTS_A_KEY = 4 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Application:
+    """A filter bound to some observed signals. A region is a box over the alpha, then sample dimensions."""
+
+    inputs: Inputs
+    filter: Filter
+    weights: xr.Variable  # (node, output, column), in memory or in a store
+    components: Mapping[str, int]
+    dims: tuple[str, ...]  # of the estimate, in its order
+    dtype: np.dtype
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions that regions span."""
+        y = self.inputs.sources["y"]
+        return {dim: y.variable.sizes[dim] for dim in y.alpha_dims + y.sample_dims}
+
+    @property
+    def alpha_dims(self) -> tuple[str, ...]:
+        return self.inputs.sources["y"].alpha_dims
+
+    def array(self, chunks: Mapping[str, tuple[int, ...]]) -> da.Array:
+        """The lazy estimate, with these chunks along alpha and samples."""
+        graph = Graph()
+        spans = [
+            [slice(*ends) for ends in itertools.pairwise(np.cumsum((0, *chunks[dim])).tolist())]
+            for dim in self.sizes
+        ]
+        sample_boxes = list(itertools.product(*spans[len(self.alpha_dims) :]))
+        for index in np.ndindex(*map(len, spans)):
+            region = tuple(along[at] for along, at in zip(spans, index, strict=True))
+            place = dict(zip(self.sizes, index, strict=True))
+            call = self.block_call(graph, region, sample_boxes)
+            graph.add("estimate", *call, index=[place.get(dim, 0) for dim in self.dims])
+        all_chunks = tuple(chunks.get(dim) or (self.components[dim],) for dim in self.dims)
+        return graph.array("estimate", all_chunks, tuple(map(sum, all_chunks)), self.dtype)
+
+    def block_call(self, graph: Graph, region: Box, sample_boxes: list[Box]) -> tuple[Any, ...]:
+        """The function and arguments that give one region. `sample_boxes` cover a whole signal."""
+        rows, box = self.split(region)
+        block = self.inputs.block(graph, self.filter.terms_read, rows, box)
+        coefficients = self._coefficients(graph, rows, box, sample_boxes)
+        sizes = dict(zip(self.sizes, boxes.shape_of(region), strict=True))
+        order = (*self.alpha_dims, *self.components, *self.inputs.frame.samples)
+        shape = tuple((sizes | dict(self.components))[dim] for dim in order)
+        values = inline(Filter.apply, graph.constant(self.filter), block, rows, box, coefficients, self.dtype)
+        return _arrange, values, shape, tuple(map(order.index, self.dims))
+
+    def split(self, region: Box) -> tuple[Rows, Box]:
+        alphas = np.ix_(*(np.arange(part.start, part.stop) for part in region[: len(self.alpha_dims)]))
+        return np.ravel(np.ravel_multi_index(alphas, self.inputs.frame.alpha.shape)), region[
+            len(self.alpha_dims) :
+        ]
+
+    @cached_property
+    def nodes_a_key(self) -> int:
+        return max(1, _WEIGHTS_A_KEY // (math.prod(self.weights.shape[1:]) * self.dtype.itemsize))
+
+    def _coefficients(self, graph: Graph, rows: Rows, box: Box, sample_boxes: list[Box]) -> Any:
+        shared, frame = graph.constant(self.filter), self.inputs.frame
+        if not self.filter.per_signal:
+            assert frame.nodes is not None
+            starts = [0]
+            if len(self.weights) > self.nodes_a_key:
+                nodes = frame.nodes.blend(frame.alpha.points(rows)).nodes
+                starts = (np.unique(nodes // self.nodes_a_key) * self.nodes_a_key).tolist()
+            return inline(FromNodes, shared, starts, List(*(self._weights(graph, start) for start in starts)))
+        if box == self.inputs.all_samples:
+            return inline(FromSignal, shared, self._weights(graph, 0))
+        return graph.once(("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes))
+
+    def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box]) -> TaskRef:
+        shared, inputs = graph.constant(self.filter), self.inputs.second_pass
+        parts = [
+            graph.add(
+                "moments",
+                Filter.moments,
+                shared,
+                inputs.block(graph, self.filter.terms_read, rows, box),
+                rows,
+                box,
+            )
+            for box in sample_boxes
+        ]
+        fan_in = 8 if len(rows) * sum(self.filter.widths) ** 2 < 2**19 else 2
+        moments = graph.tree("moments-merge", functools.partial(functools.reduce, merge), parts, fan_in)
+        frame = graph.constant(inputs.frame)
+        return graph.add(
+            "orthogonalise", FromFirstPass.solve, shared, frame, self._weights(graph, 0), rows, moments
+        )
+
+    def _weights(self, graph: Graph, start: int) -> TaskRef:
+        # The paper's T is folded with R in double precision first.
+        dtype = self.weights.dtype if self.filter.per_signal else self.dtype
+        return graph.once(
+            ("weights", start),
+            lambda: graph.add("weights", _load, self.weights[start : start + self.nodes_a_key], dtype),
+        )
+
+
+def _load(weights: xr.Variable, dtype: np.dtype) -> Array:
+    return weights.values.astype(dtype, copy=False)
+
+
+def _arrange(values: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    return values.reshape(shape).transpose(axes)

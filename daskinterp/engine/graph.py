@@ -1,0 +1,81 @@
+"""A dask graph under construction."""
+
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+
+class Graph:
+    """Tasks, and the dask arrays whose blocks they use."""
+
+    def __init__(self) -> None:
+        self._token = uuid.uuid4().hex
+        self._tasks: dict[Any, Any] = {}
+        self._arrays: dict[str, da.Array] = {}
+        self._shared: dict[Hashable, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def name(self, label: str) -> str:
+        return f"daskinterp-{label}-{self._token}"
+
+    def add(self, label: str, function: Callable[..., Any], *args: Any, index: Sequence[int] = ()) -> TaskRef:
+        key: Any = (self.name(label), *(index or [len(self._tasks)]))
+        self._tasks[key] = Task(key, function, *args)
+        return TaskRef(key)
+
+    def constant(self, value: Any) -> TaskRef:
+        """A value that is put in the graph once, however many tasks use it."""
+
+        def store() -> TaskRef:
+            key = (self.name("constant"), len(self._tasks))
+            self._tasks[key] = DataNode(key, value)
+            return TaskRef(key)
+
+        return self.once(id(value), store)
+
+    def once(self, identity: Hashable, make: Callable[[], Any]) -> Any:
+        """What `make` returned the first time that this identity was asked for."""
+        if identity not in self._shared:
+            self._shared[identity] = make()
+        return self._shared[identity]
+
+    def block(self, array: da.Array, index: Sequence[int]) -> TaskRef:
+        self._arrays[array.name] = array
+        return TaskRef((array.name, *index))
+
+    def tree(self, label: str, combine: Callable[..., Any], parts: list[TaskRef], fan_in: int) -> TaskRef:
+        """Reduce `parts` with `combine`, which takes a list."""
+        while len(parts) > 1:
+            groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
+            parts = [
+                self.add(label, combine, List(*group)) if len(group) > 1 else group[0] for group in groups
+            ]
+        return parts[0]
+
+    def layers(self, label: str) -> HighLevelGraph:
+        return HighLevelGraph.from_collections(
+            self.name(label), dict(self._tasks), list(self._arrays.values())
+        )
+
+    def array(self, label: str, chunks: Any, shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
+        """The dask array whose blocks were added under this label, each with its index."""
+        meta = np.empty((0,) * len(shape), dtype)
+        return da.Array(self.layers(label), self.name(label), chunks, shape=shape, meta=meta)
+
+    def compute(self, results: Sequence[Any], **options: Any) -> list[Any]:
+        """Run on the active scheduler."""
+        gathered = self.add("gather", list, List(*results))
+        return Delayed(gathered.key, self.layers("gather"), layer=self.name("gather")).compute(**options)
+
+
+def inline(function: Callable[..., Any], *args: Any) -> Any:
+    """A call that runs inside the task that takes its result, which is thus never kept or sent."""
+    return Task(None, function, *args)

@@ -1,0 +1,79 @@
+"""From labelled arrays to the engine's inputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from daskinterp.arrays import Array, Rows
+from daskinterp.engine.inputs import Inputs
+from daskinterp.engine.sources import Source
+from daskinterp.errors import InputError, listing
+from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
+from daskinterp.signals.signal_set import SignalSet
+from daskinterp.terms.base import Frame, Term
+from daskinterp.terms.external import Function, Precomputed
+from daskinterp.terms.specs import terms_of_kind
+
+
+def float_type(*dtypes: np.dtype) -> np.dtype:
+    """Single precision only if all are; integers count as double, as in NumPy's mean."""
+    return np.result_type(np.float32, *(dtype if dtype.kind in "fc" else float for dtype in dtypes))
+
+
+def bind(y: SignalSet, origin: Sequence[Array] | None = None, components: Axes | None = None) -> Inputs:
+    """y alone, with its components in the order of `components`."""
+    source = Source.of(y, None if components is None else tuple(components.sizes))
+    frame = Frame(y.grid(origin), y.sizes(y.sample_dims), {"y": source.components})
+    return Inputs(frame, {"y": source}, float_type(y.array.dtype))
+
+
+def with_source(inputs: Inputs, name: str, source: Source, positions: Rows | None = None) -> Inputs:
+    """`positions` gives the source's row for each row that terms ask it for."""
+    frame = replace(
+        inputs.frame,
+        components={**inputs.frame.components, name: source.components},
+        positions={**inputs.frame.positions, **({} if positions is None else {name: positions})},
+    )
+    return replace(inputs, frame=frame, sources={**inputs.sources, name: source})
+
+
+def with_reference(inputs: Inputs, x: SignalSet, rows_in_y: Rows, components: Axes | None = None) -> Inputs:
+    """Add x, whose samples must be in y's order already."""
+    positions = np.full(np.prod(inputs.frame.alpha.shape), -1)
+    positions[rows_in_y] = np.arange(len(x))
+    return with_source(
+        inputs, "x", Source.of(x, None if components is None else tuple(components.sizes)), positions
+    )
+
+
+def with_user_terms(
+    inputs: Inputs,
+    y: SignalSet,
+    terms: Sequence[Term],
+    arrays: Mapping[str, xr.DataArray] | None,
+    fitted: Mapping[str, Axes] | None = None,
+) -> tuple[Inputs, dict[str, Axes]]:
+    """Add the user's functions of y and precomputed arrays, and return their components too."""
+    components = {}
+    for term in terms_of_kind(terms, Precomputed):
+        signals = SignalSet.wrap(_array_of(term, y, arrays or {}), repr(term), y.alpha, y.sample_dims)
+        signals = match_samples(signals, y)
+        axes = (
+            fitted[term.name] if fitted else Axes.of(signals.array, signals.component_dims, indexes_only=True)
+        )
+        source = Source.of(match_components(signals, axes), tuple(axes.sizes))
+        inputs, components[term.name] = with_source(inputs, term.name, source, match_alphas(y, signals)), axes
+    return inputs, components
+
+
+def _array_of(term: Precomputed, y: SignalSet, arrays: Mapping[str, xr.DataArray]) -> xr.DataArray:
+    if isinstance(term, Function):
+        stored = y.array.encoding.get("preferred_chunks") or "auto"
+        return term.function(y.array if y.array.chunks else y.array.chunk(stored))
+    if term.label not in arrays:
+        raise InputError(
+            f"{term!r} needs its array: pass inputs={{{term.label!r}: ...}}. Given: {listing(arrays)}."
+        )
+    return arrays[term.label]

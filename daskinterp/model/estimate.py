@@ -1,0 +1,135 @@
+"""A model bound to observed signals: the engine's application, and the labels of its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskinterp.algebra.blending import Nodes
+from daskinterp.arrays import Rows
+from daskinterp.engine.application import Application
+from daskinterp.engine.blocking import Blocking
+from daskinterp.engine.inputs import Inputs
+from daskinterp.engine.memory import active_workers
+from daskinterp.engine.sources import Source
+from daskinterp.errors import InputError, listing
+from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
+from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
+from daskinterp.signals.alignment import match_components, positions_of, reorder
+from daskinterp.signals.labels import as_numbers
+from daskinterp.signals.signal_set import SignalSet
+from daskinterp.terms.carried import Carried
+from daskinterp.terms.specs import check_terms
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    parts: Parts
+    y: SignalSet  # with its samples in the fit's order, where their place matters
+    application: Application
+    restore: Mapping[str, Rows]  # back to the order that y came in
+
+    @classmethod
+    def of(
+        cls,
+        parts: Parts,
+        y: xr.DataArray,
+        arrays: Mapping[str, xr.DataArray] | None = None,
+        dtype: Any = None,
+    ) -> "Estimate":
+        layout = parts.layout
+        signals = SignalSet.wrap(y, "y", layout.alpha, layout.samples)
+        signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
+        signals, restore = _in_fitted_order(signals, parts)
+        inputs = _inputs(parts, signals, arrays)
+        own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
+        if dtype is not None:
+            if np.dtype(dtype).kind not in "fc" or np.dtype(dtype).itemsize < 4:
+                raise InputError(f"dtype= must be float32 or float64, and is {dtype!r}.")
+            own = np.result_type(np.finfo(dtype).dtype, np.complex64 if own.kind == "c" else np.float32)
+        inputs = replace(inputs, precision=np.finfo(own).dtype)
+        outputs = layout.components["x"].sizes
+        if clash := set(outputs) & {*signals.alpha_dims, *signals.alpha}:
+            raise InputError(
+                f"{listing(clash)} names both an alpha of y and components of x. Rename it in y."
+            )
+        application = Application(
+            inputs, parts.filter, parts.weights, outputs, _dims(signals, list(outputs)), own
+        )
+        return cls(parts, signals, application, restore)
+
+    def lazy(self) -> xr.DataArray:
+        return self.label(self.application.array(Blocking(self.application, active_workers()).lazy_chunks()))
+
+    def label(self, values: Any) -> xr.DataArray:
+        """The estimate's values with y's alphas and samples, x's components, and the stated error."""
+        y, components, frame = self.y, self.parts.layout.components["x"], self.application.inputs.frame
+        assert frame.nodes is not None
+        inherited = y.array.coords.to_dataset().drop_dims(y.component_dims, errors="ignore").drop_encoding()
+        inherited = inherited.drop_vars([*components.sizes, *components.coords.coords], errors="ignore")
+        estimate = xr.DataArray(
+            values, dims=self.application.dims, name="estimate", attrs=dict(self.parts.layout.attrs)
+        )
+        beyond = frame.nodes.blend(frame.alpha.points(np.arange(len(y)))).beyond.reshape(frame.alpha.shape)
+        error = expected_error(self.parts)
+        return (
+            estimate.assign_coords(inherited.coords)
+            .assign_coords(components.coords.coords)
+            .assign_coords(
+                expected_error=error.variable,
+                extrapolated=(y.alpha_dims, beyond, {"long_name": "beyond the outer nodes"}),
+            )
+        )
+
+
+def expected_error(parts: Parts) -> xr.DataArray:
+    units = {name: value for name, value in parts.layout.attrs.items() if name == "units"}
+    error = parts.layout.components["x"].label(parts.expected_error).rename("expected_error")
+    return error.assign_attrs(long_name="expected root mean squared error", **units)
+
+
+def _inputs(parts: Parts, y: SignalSet, arrays: Mapping[str, xr.DataArray] | None) -> Inputs:
+    layout = parts.layout
+    inputs = bind(y, parts.nodes, layout.components["y"])
+    inputs, _ = with_user_terms(inputs, y, parts.filter.terms, arrays, layout.components)
+    for signal, variable in parts.carried.items():
+        source = Source(variable, (CARRIED_NODE,), (CARRIED_COMPONENT,), layout.samples)
+        inputs = with_source(inputs, Carried(signal).at_nodes.name, source)
+    nodes = Nodes(np.column_stack([as_numbers(column, column) for column in parts.nodes]), parts.causal)
+    components = {**inputs.frame.components, "x": layout.components["x"].sizes}
+    frame = replace(inputs.frame, components=components, nodes=nodes, causal=parts.causal)
+    check_terms(parts.filter.terms, frame)
+    return replace(inputs, frame=frame, typical=parts.typical)
+
+
+def _in_fitted_order(y: SignalSet, parts: Parts) -> tuple[SignalSet, dict[str, Rows]]:
+    """Neighbouring and carried samples mean what they meant at the fit only in the fit's order."""
+    axes = parts.layout.sample_axes
+    if axes is None:
+        return y, {}
+    try:
+        if y.sizes(y.sample_dims) != axes.sizes:
+            raise InputError(
+                f"y has the samples {y.sizes(y.sample_dims)}, and the model has {dict(axes.sizes)}."
+            )
+        positions = positions_of(axes, y, "the model")
+    except InputError as error:
+        if not parts.carried:
+            return y, {}
+        raise InputError(
+            f"{error} This model carries references, which belong to the samples that it was fitted on. Apply it to "
+            "all of them and select afterwards, or fit with terms= that carry nothing."
+        ) from None
+    return reorder(y, positions), {dim: np.argsort(at) for dim, at in positions.items()}
+
+
+def _dims(y: SignalSet, outputs: list[str]) -> tuple[str, ...]:
+    """y's order, with x's components where y's were, or else last."""
+    dims = list(map(str, y.array.dims))
+    if set(outputs) == set(y.component_dims):
+        return tuple(dims)
+    place = dims.index(y.component_dims[0]) if y.component_dims else len(dims)
+    others = [dim for dim in dims if dim not in y.component_dims]
+    return (*others[:place], *outputs, *others[place:])

@@ -1,0 +1,100 @@
+"""The fitted model, as users hold it."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from daskinterp.io.locations import Location
+from daskinterp.model.description import describe_html, describe_text
+from daskinterp.model.estimate import Estimate, expected_error
+from daskinterp.model.parts import Missing, Parts
+from daskinterp.model.store import read_parts, write_parts
+from daskinterp.signals.labels import public_labels
+from daskinterp.terms.base import Term
+
+
+class Model:
+    """One filter for every alpha. Get one from `fit` or `load`."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+
+    def apply(
+        self, y: xr.DataArray, *, inputs: Mapping[str, xr.DataArray] | None = None, dtype: Any = None
+    ) -> xr.DataArray:
+        """The estimate of x, as a dask-backed array that has read nothing yet.
+
+        It has y's alphas and samples and x's components. Its coordinate `expected_error` is the
+        root mean squared error to expect, and `extrapolated` marks the alphas beyond the outer nodes.
+        `inputs` holds the arrays of `Precomputed` terms. `dtype` overrides the data's precision.
+        """
+        estimate = Estimate.of(self._parts, y, inputs, dtype)
+        return estimate.lazy().isel(estimate.restore)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write a zarr store that plain xarray opens. `overwrite` replaces a model, and nothing else."""
+        write_parts(self._parts, Location(path, storage_options), overwrite)
+
+    @property
+    def method(self) -> str:
+        """The method that was asked for."""
+        return self._parts.method
+
+    @property
+    def solver(self) -> str:
+        """Either "interpolation", the paper's filter, or "local": one filter a node, interpolated."""
+        return "interpolation" if self._parts.filter.per_signal else "local"
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._parts.filter.terms
+
+    @property
+    def nodes(self) -> Any:
+        """The alphas whose references were used, ascending; tuples if alpha has several coordinates."""
+        return public_labels(self._parts.nodes)
+
+    @property
+    def expected_error(self) -> xr.DataArray:
+        """The root mean squared error to expect away from the nodes, for each component of x."""
+        return expected_error(self._parts)
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """What was tried, best first: the held-out `score` of each, and its `share` in the model."""
+        return self._parts.candidates.copy()
+
+    @property
+    def missing(self) -> Missing:
+        """The samples, nodes and components that the fit left out."""
+        return self._parts.missing
+
+    def __repr__(self) -> str:
+        return describe_text(self._parts)
+
+    def _repr_html_(self) -> str:
+        return describe_html(self._parts)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    functions: Mapping[str, Callable[[Any], Any]] | None = None,
+    allow_import: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Model:
+    """Open a saved model. Carried references and large weights stay in the store until they are used.
+
+    A `Function` term needs its function in `functions`, by name, or `allow_import=True`, which
+    imports the module that the store names. Otherwise no code is imported or run.
+    """
+    return Model(read_parts(Location(path, storage_options), functions, allow_import))

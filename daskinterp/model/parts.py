@@ -1,0 +1,55 @@
+"""What a model consists of, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskinterp.arrays import Array
+from daskinterp.engine.filtering import Filter
+from daskinterp.signals.alignment import Axes
+from daskinterp.terms.base import Typical
+
+CARRIED_NODE, CARRIED_COMPONENT = "carried_node", "carried_component"
+CANDIDATE_COLUMNS = ["solver", "terms", "bandwidth", "ridge", "shrinkage", "score", "share"]
+
+
+@dataclass(frozen=True)
+class Missing:
+    """What a fit left out because it was missing."""
+
+    samples: int  # of the nodes that were kept
+    out_of: int
+    nodes: list[str]
+    observed_components: list[str]
+    reference_components: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names and labels that a model was fitted on."""
+
+    alpha: tuple[str, ...]
+    samples: tuple[str, ...]
+    components: Mapping[str, Axes]  # of "y", of "x", and of the user's own terms
+    sample_axes: Axes | None  # only if the place of a sample matters to the terms
+    attrs: Mapping[str, str]  # of the estimate
+    dtype: np.dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    method: str
+    layout: Layout
+    filter: Filter
+    weights: xr.Variable
+    nodes: list[Array]  # ascending; one column for each coordinate of alpha
+    term_nodes: list[int]  # for the paper's filter, the node of each term
+    causal: bool
+    typical: Mapping[str, Typical]
+    carried: Mapping[str, xr.Variable]
+    expected_error: Array
+    candidates: pd.DataFrame
+    missing: Missing

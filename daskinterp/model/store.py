@@ -1,0 +1,207 @@
+"""The model's zarr store. `docs/formats.md` describes it."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskinterp.arrays import Array
+from daskinterp.engine.filtering import Filter
+from daskinterp.errors import InputError, StorageError
+from daskinterp.io.datasets import format_of, open_group, write_groups
+from daskinterp.io.locations import Location, staged
+from daskinterp.io.readers import open_signals
+from daskinterp.io.zarr_input import WRITTEN
+from daskinterp.model.carrying import carried_chunk
+from daskinterp.model.parts import CANDIDATE_COLUMNS, Layout, Missing, Parts
+from daskinterp.signals.alignment import Axes
+from daskinterp.terms.base import Typical
+from daskinterp.terms.specs import Functions, term_from_spec
+
+FORMAT, VERSION = "model", 1
+_LOADED_AT_ONCE = 32 * 2**20
+_WEIGHTS_A_CHUNK = 2**19
+
+
+def write_parts(parts: Parts, target: Location, overwrite: bool) -> None:
+    if target.exists() and (target.children() or not target.fs.isdir(target.path)):
+        if format_of(target) != FORMAT:
+            raise InputError(f"{target} holds something that is not a daskinterp model. Choose another path.")
+        if not overwrite:
+            raise InputError(f"{target} holds a model already. Pass overwrite=True to replace it.")
+    with staged(target) as draft:
+        write_groups(draft, to_groups(parts))
+
+
+def read_parts(source: Location, functions: Functions | None, allow_import: bool) -> Parts:
+    if not source.exists():
+        raise InputError(f"There is no model at {source}. Check the path.")
+    if format_of(source) != FORMAT:
+        raise InputError(f"{source} is not a daskinterp model. Give the path that Model.save wrote.")
+    try:
+        root = open_group(source)
+        if (version := root.attrs["daskinterp_format_version"]) > VERSION:
+            raise InputError(
+                f"The model at {source} has format version {version}, newer than the {VERSION} that this "
+                "daskinterp reads. Upgrade daskinterp."
+            )
+        return _from_groups(root, source, functions, allow_import)
+    except (InputError, StorageError):
+        raise
+    except (LookupError, ValueError, TypeError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"The model at {source} is damaged ({error!r}). Restore it, or fit again."
+        ) from error
+
+
+def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
+    layout, fitted = parts.layout, parts.filter
+    settings = {
+        "method": parts.method,
+        "solver": "interpolation" if fitted.per_signal else "local",
+        "alpha": layout.alpha,
+        "samples": layout.samples,
+        "terms": [term.spec() for term in fitted.terms],
+        "term_widths": list(map(len, fitted.kept)),
+        "term_nodes": parts.term_nodes,
+        "center": bool(fitted.center),
+        "causal": bool(parts.causal),
+        "dtype": layout.dtype.name,
+        "estimate_attrs": dict(layout.attrs),
+        "inputs": list(layout.components),
+        "positional": layout.sample_axes is not None,
+        "carried": list(parts.carried),
+        "typical": list(parts.typical),
+        "free_gains": list(fitted.free_gains),
+        "missing": asdict(parts.missing),
+    }
+    filters, outputs, columns = parts.weights.shape
+    chunks = (min(filters, max(1, _WEIGHTS_A_CHUNK // (outputs * columns))), outputs, columns)
+    root = xr.Dataset(
+        {
+            "weights": xr.Variable(
+                ("filter", "output", "column"), parts.weights.values, {WRITTEN: filters}, {"chunks": chunks}
+            ),
+            "intercepts": (("node", "output"), fitted.intercepts),
+            "column_means": ("column", fitted.column_means),
+            "kept_columns": ("term_component", np.concatenate(fitted.kept)),
+            "kept_observed": ("y_component", fitted.kept_observed),
+            "kept_outputs": ("x_component", fitted.kept_outputs),
+            "expected_error": ("x_component", parts.expected_error),
+            **{f"node_alpha_{axis}": ("node", column) for axis, column in enumerate(parts.nodes)},
+            **{
+                f"{signal}_{name}": (f"{signal}_component", values)
+                for signal, typical in parts.typical.items()
+                for name, values in typical._asdict().items()
+            },
+            **{
+                f"free_gain_{j}_{k}": ((f"term_{j}_column", f"term_{k}_column"), matrix)
+                for (j, k), matrix in fitted.free_gains.items()
+            },
+        },
+        # Through JSON, so that the attributes are exactly what a reader gets back.
+        attrs={
+            "daskinterp_format": FORMAT,
+            "daskinterp_format_version": VERSION,
+            **json.loads(json.dumps(settings)),
+        },
+    )
+    table = parts.candidates
+    groups = {
+        "": root,
+        "candidates": xr.Dataset({name: ("candidate", table[name].to_numpy()) for name in table}),
+    }
+    groups |= {
+        f"components_{number}": _axes_group(axes) for number, axes in enumerate(layout.components.values())
+    }
+    if layout.sample_axes is not None:
+        groups["samples"] = _axes_group(layout.sample_axes)
+    groups |= {f"carried_{signal}": _carried_group(variable) for signal, variable in parts.carried.items()}
+    return groups
+
+
+def _from_groups(
+    root: xr.Dataset, source: Location, functions: Functions | None, allow_import: bool
+) -> Parts:
+    attrs = root.attrs
+    layout = Layout(
+        tuple(attrs["alpha"]),
+        tuple(attrs["samples"]),
+        {
+            name: _axes_from(open_group(source, f"components_{number}"))
+            for number, name in enumerate(attrs["inputs"])
+        },
+        _axes_from(open_group(source, "samples")) if attrs["positional"] else None,
+        attrs["estimate_attrs"],
+        np.dtype(attrs["dtype"]),
+    )
+
+    def values(name: str) -> Array:
+        found = root[name].values
+        # An absent chunk reads as NaN, which no fit produces here.
+        if name != "expected_error" and pd.isna(found).any():
+            raise ValueError(f"{name} has missing values")
+        return found
+
+    fitted = Filter(
+        tuple(term_from_spec(spec, functions, allow_import) for spec in attrs["terms"]),
+        tuple(np.split(values("kept_columns"), np.cumsum(attrs["term_widths"])[:-1])),
+        values("kept_observed"),
+        values("kept_outputs"),
+        values("column_means"),
+        values("intercepts"),
+        attrs["center"],
+        attrs["solver"] == "interpolation",
+        {(j, k): values(f"free_gain_{j}_{k}") for j, k in attrs["free_gains"]},
+    )
+    weights = open_signals(source, "weights").variable
+    if weights.shape[1:] != (fitted.kept_outputs.sum(), sum(fitted.widths)):
+        raise ValueError("its weights do not match its terms")
+    return Parts(
+        method=attrs["method"],
+        layout=layout,
+        filter=fitted,
+        weights=weights if weights.nbytes > _LOADED_AT_ONCE else weights.compute(),
+        nodes=[values(f"node_alpha_{axis}") for axis in range(len(layout.alpha))],
+        term_nodes=attrs["term_nodes"],
+        causal=attrs["causal"],
+        typical={
+            name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]
+        },
+        carried={
+            signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]
+        },
+        expected_error=values("expected_error"),
+        candidates=open_group(source, "candidates")
+        .to_dataframe()[CANDIDATE_COLUMNS]
+        .astype({"solver": str, "terms": str}),
+        missing=Missing(**attrs["missing"]),
+    )
+
+
+def _carried_group(variable: xr.Variable) -> xr.Dataset:
+    chunks = dict(zip(variable.dims, carried_chunk(variable.shape), strict=True))
+    return xr.Dataset({"signals": (variable.dims, variable.chunk(chunks).data, {WRITTEN: len(variable)})})
+
+
+def _axes_group(axes: Axes) -> xr.Dataset:
+    stacked = {
+        dim: list(index.names)
+        for dim, index in axes.coords.indexes.items()
+        if dim in axes.sizes and index.nlevels > 1
+    }
+    return (
+        axes.coords.reset_index(list(stacked))
+        .drop_attrs(deep=False)
+        .assign_attrs(sizes=list(axes.sizes.items()), stacked=stacked)
+    )
+
+
+def _axes_from(group: xr.Dataset) -> Axes:
+    coords = group.compute().drop_encoding().drop_attrs(deep=False)
+    return Axes(
+        dict(group.attrs["sizes"]),
+        coords.set_index(group.attrs["stacked"]) if group.attrs["stacked"] else coords,
+    )

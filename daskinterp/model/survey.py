@@ -1,0 +1,73 @@
+"""What the pass over the nodes found to be missing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskinterp.algebra.interpolation import term_slices
+from daskinterp.algebra.moments import Moments
+from daskinterp.algebra.validation import Evidence
+from daskinterp.arrays import Array
+from daskinterp.errors import InputError
+from daskinterp.terms.base import OBSERVED, REFERENCE, Frame, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The raw moments of each section of each node, and which of their columns and entries count."""
+
+    moments: Moments
+    sections: int
+    stacked: Sequence[Term]
+    frame: Frame
+
+    @cached_property
+    def counts(self) -> Array:
+        """Usable samples in each entry. One that lacks a column that others have has none."""
+        seen = self.moments.seen
+        for term in (OBSERVED, REFERENCE):
+            if not self.kept(term).any():
+                raise InputError(f"{term!r} has no value at any node. Choose nodes at which it was recorded.")
+        return self.moments.count * (seen == seen.any(axis=0)).all(axis=1)
+
+    @cached_property
+    def usable(self) -> Array:
+        return self.counts.reshape(-1, self.sections).any(axis=1)
+
+    def of_usable_nodes(self) -> "Survey":
+        return replace(self, moments=self.moments[np.repeat(self.usable, self.sections)])
+
+    def kept(self, term: Term) -> Array:
+        """Which of a term's components had a value somewhere."""
+        return self.moments.seen[:, self._span(term)].any(axis=0)
+
+    def columns(self, term: Term) -> Array:
+        return self._span(term).start + np.flatnonzero(self.kept(term))
+
+    def evidence(self, terms: Sequence[Term], frame: Frame, center: bool) -> Evidence:
+        chosen = [self.columns(term) for term in terms]
+        for term, columns in zip(terms, chosen, strict=True):
+            if not len(columns):
+                raise InputError(
+                    f"The term {term!r} has no value at any node. Remove it, or choose other nodes."
+                )
+        entries = np.flatnonzero(self.counts * self.moments.weight)
+        moments = self.moments if len(entries) == len(self.moments) else self.moments[entries]
+        moments = moments.columns(np.concatenate([*chosen, self.columns(REFERENCE)]))
+        term_columns = [np.arange(part.start, part.stop) for part in term_slices(list(map(len, chosen)))]
+        assert frame.nodes is not None
+        return Evidence(moments, entries // self.sections, frame.nodes, term_columns, center)
+
+    def error_of_observed(self) -> Array:
+        """The mean of |x - y|^2 for each kept output, where x and y have the same components."""
+        outputs = np.flatnonzero(self.kept(REFERENCE))
+        y, x = (self._span(term).start + outputs for term in (OBSERVED, REFERENCE))
+        mean, covariance = self.moments.mean, self.moments.covariance
+        errors = (covariance[:, x, x] + covariance[:, y, y] - 2 * covariance[:, x, y]).real
+        errors = np.maximum(errors, 0) + abs(mean[:, x] - mean[:, y]) ** 2
+        return np.where(self.kept(OBSERVED)[outputs], np.average(errors, axis=0, weights=self.counts), np.inf)
+
+    def _span(self, term: Term) -> slice:
+        return term_slices(list(map(self.frame.width, self.stacked)))[self.stacked.index(term)]

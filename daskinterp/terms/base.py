@@ -1,0 +1,208 @@
+"""What every term is, and what it may know of the data."""
+
+from __future__ import annotations
+
+import copy
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from daskinterp.algebra.blending import Nodes
+from daskinterp.arrays import Array, Rows
+from daskinterp.errors import InputError, suggestion
+from daskinterp.terms.alpha_grid import AlphaGrid
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The layout of the data that terms are evaluated on. It holds no signal's values."""
+
+    alpha: AlphaGrid
+    samples: Mapping[str, int]
+    components: Mapping[str, Mapping[str, int]]  # for each input: "y", "x", and the user's own
+    positions: Mapping[str, Rows] = field(default_factory=dict)  # for inputs whose rows are not y's
+    nodes: Nodes | None = None
+    node_rows: Rows | None = None  # set while fitting, when a node must not see its own reference
+    causal: bool = False
+
+    def width(self, term: Term) -> int:
+        return math.prod(self.components[term.shaped_like].values())
+
+
+class Typical(NamedTuple):
+    """A rough centre and spread of each component, fixed at the fit."""
+
+    centre: Array
+    spread: Array
+
+
+class Values(Protocol):
+    """Evaluates terms on one box of samples. Arrays are (signal, component, *samples)."""
+
+    frame: Frame
+    typical: Mapping[str, Typical]
+    complete: bool  # no value in sight is missing
+
+    def __call__(self, term: Term, rows: Rows) -> Array: ...
+
+    def read(self, name: str, rows: Rows) -> Array: ...
+
+
+class Term(ABC):
+    """One operator Q of the filter. Terms are immutable, and equal when they compute the same."""
+
+    @abstractmethod
+    def spec(self) -> dict[str, Any]:
+        """The term as plain data, as pipeline files and model stores write it."""
+
+    @abstractmethod
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        """The term at some signals. A box's border counts as the edge of the record."""
+
+    @property
+    def children(self) -> tuple[Term, ...]:
+        return ()
+
+    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
+        """What `evaluate` may ask for: the halo in alpha."""
+        return [(child, rows) for child in self.children]
+
+    def reach(self, dim: str) -> int:
+        """How far the term looks along a sample dimension: the halo in samples."""
+        return max((child.reach(dim) for child in self.children), default=0)
+
+    def check(self, frame: Frame) -> None:  # noqa: B027
+        """Raise InputError if the term makes no sense for this layout."""
+
+    @property
+    def shaped_like(self) -> str:
+        """The input whose components the term has."""
+        return self.children[0].shaped_like
+
+    def walk(self) -> Iterator[Term]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @cached_property
+    def key(self) -> str:
+        """The same text for all the ways of writing one operator."""
+        return self._key()
+
+    def _key(self) -> str:
+        return json.dumps(self.spec(), sort_keys=True)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Term) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+class Input(Term):
+    """One of the arrays that terms are made from, as it is."""
+
+    def __init__(self, name: str, shaped_like: str | None = None) -> None:
+        self.name, self._shaped_like = name, shaped_like or name
+
+    def spec(self) -> dict[str, Any]:
+        return {"input": self.name}
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        return values.read(self.name, self.stored_rows(values.frame, rows))
+
+    def stored_rows(self, frame: Frame, rows: Rows) -> Rows:
+        return frame.positions[self.name][rows] if self.name in frame.positions else rows
+
+    @property
+    def shaped_like(self) -> str:
+        return self._shaped_like
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+OBSERVED, REFERENCE = Input("y"), Input("x")
+
+
+class Operator(Term):
+    """A term that acts on y, or through `of` on another term."""
+
+    kind: str
+    inner: Term = OBSERVED
+
+    @abstractmethod
+    def arguments(self) -> Any:
+        """The operator's own settings, as plain data."""
+
+    @property
+    def is_identity(self) -> bool:
+        return False
+
+    def of(self, inner: Term) -> Self:
+        """This operator applied to `inner` in place of y."""
+        if not isinstance(inner, Term):
+            raise InputError(f"{self!r}.of() takes a term, such as Shift(time=1), and was given {inner!r}.")
+        if isinstance(self.inner, Operator):
+            inner = self.inner.of(inner)
+        elif self.inner != OBSERVED:
+            raise InputError(f"{self!r} does not act on y, so it cannot be applied to {inner!r}.")
+        composed = copy.copy(self)
+        vars(composed).pop("key", None)
+        composed.inner = inner
+        return composed
+
+    @property
+    def children(self) -> tuple[Term, ...]:
+        return (self.inner,)
+
+    def spec(self) -> dict[str, Any]:
+        return {self.kind: self.arguments()} | ({} if self.inner == OBSERVED else {"of": self.inner.spec()})
+
+    def _key(self) -> str:
+        own = self.arguments()
+        if isinstance(own, dict):
+            own = {name: value for name, value in own.items() if value}
+        return (
+            self.inner.key
+            if self.is_identity
+            else f"{self.kind}{json.dumps(own, sort_keys=True)}{self.inner.key}"
+        )
+
+    def __repr__(self) -> str:
+        own = self.arguments()
+        text = ", ".join(f"{name}={value!r}" for name, value in own.items())
+        return f"{type(self).__name__}({text})" + ("" if self.inner == OBSERVED else f".of({self.inner!r})")
+
+
+def check_dimensions(term: Term, named: Mapping[str, object], allowed: list[str]) -> None:
+    for dim in named:
+        if dim not in allowed:
+            raise InputError(f"{term!r} cannot act along {dim!r}. {suggestion(dim, allowed)}")
+
+
+def stand_in(values: Values, neighbour: Array, term: Term, rows: Rows) -> Array:
+    """A neighbour's values, with the signal's own wherever they are missing."""
+    return neighbour if values.complete else np.where(np.isnan(neighbour), values(term, rows), neighbour)
+
+
+def per_component(vector: Array, like: Array) -> Array:
+    """A vector over components, shaped to broadcast against a block."""
+    return vector.reshape(-1, *[1] * (like.ndim - 2))
+
+
+def number(value: Any, what: str, *, whole: bool = False, least: float = -math.inf) -> Any:
+    """A term's setting as a plain finite number."""
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not real or not math.isfinite(value) or value < least or (whole and value != int(value)):
+        wanted = ("a whole number" if whole else "a number") + (
+            f" of {least} or more" if least > -math.inf else ""
+        )
+        raise InputError(f"{what} must be {wanted}, and is {value!r}.")
+    return int(value) if whole else float(value)

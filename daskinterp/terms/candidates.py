@@ -1,0 +1,79 @@
+"""The terms that `auto` considers, in families that are taken or left together."""
+
+import math
+from collections.abc import Iterator
+
+from daskinterp.terms.base import Frame, Term
+from daskinterp.terms.carried import Carried
+from daskinterp.terms.products import Power
+from daskinterp.terms.shifts import Offset, Shift
+from daskinterp.terms.smoothing import Smooth
+
+_MOST_TERMS = 80
+_SHORTEST_SMOOTHED = 8
+
+
+def candidate_families(frame: Frame, most_columns: int) -> dict[str, list[Term]]:
+    """y itself, then as many families as fit, those that help most often first."""
+    families: dict[str, list[Term]] = {}
+    taken: list[Term] = []
+    for name, proposed in _proposals(frame):
+        terms = [term for term in dict.fromkeys(proposed) if term not in taken]
+        fits = sum(map(frame.width, taken + terms)) <= most_columns and len(taken + terms) <= _MOST_TERMS
+        if terms and (fits or not taken):
+            families[name] = terms
+            taken += terms
+    return families
+
+
+def own_signal(frame: Frame) -> Term:
+    return Shift(**{frame.alpha.names[0]: 0})
+
+
+def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
+    square, cube = Power(2, standardize=True), Power(3, standardize=True)
+    long_dims = [dim for dim, size in frame.samples.items() if size >= _SHORTEST_SMOOTHED]
+    sigmas = (1, 2, 4) if len(long_dims) > 1 else (2, 8)
+    bank = [Smooth(**dict.fromkeys(long_dims, sigma)) for sigma in sigmas] if long_dims else []
+    carries = frame.node_rows is not None and len(frame.node_rows) > 1
+    carried: list[Term] = [Carried("x"), Carried("y")] if carries else []
+
+    def smoothed(terms: list[Term]) -> list[Term]:
+        return [smooth.of(term) for term in terms for smooth in bank]
+
+    def along_samples(steps: int) -> list[Term]:
+        dims = [dim for dim, size in frame.samples.items() if size > 2 * steps]
+        return [Shift(**{dim: way * steps}) for dim in dims for way in (1, -1)]
+
+    yield "y", [own_signal(frame)]
+    yield "alpha neighbours", _along_alpha(frame, 1)
+    yield "sample neighbours", along_samples(1)
+    yield "squares", [square]
+    yield "alpha neighbours at 2", _along_alpha(frame, 2)
+    yield "smoothed", list(bank)
+    yield "carried", carried
+    yield "alpha neighbours at 3", _along_alpha(frame, 3)
+    yield "smoothed alpha neighbours", smoothed(_along_alpha(frame, 1))
+    yield "smoothed carried", smoothed(carried)
+    yield "smoothed squares", smoothed([square])
+    yield "cubes", [cube]
+    yield "smoothed alpha neighbours at 2", smoothed(_along_alpha(frame, 2))
+    yield "smoothed alpha neighbours at 3", smoothed(_along_alpha(frame, 3))
+    yield "sample neighbours at 2", along_samples(2)
+
+
+def _along_alpha(frame: Frame, steps: int) -> list[Term]:
+    alpha, ways = frame.alpha, (1,) if frame.causal else (1, -1)
+    if not alpha.scattered:
+        return [Shift(**{name: way * steps}) for name in alpha.names for way in ways]
+    per_side = math.prod(alpha.shape) ** (1 / len(alpha.names))
+    spacings = {
+        name: (values.max() - values.min()) / per_side
+        for name, values in zip(alpha.names, alpha.values, strict=True)
+    }
+    return [
+        Offset(**{name: way * steps * spacing})
+        for name, spacing in spacings.items()
+        if spacing
+        for way in ways
+    ]

@@ -1,0 +1,131 @@
+"""The paper's choice (i): the signal at another alpha, or at another sample."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskinterp.arrays import Array, Rows
+from daskinterp.errors import InputError
+from daskinterp.terms.base import Frame, Operator, Term, Values, check_dimensions, number, stand_in
+
+
+class Shift(Operator):
+    """y some steps back: `Shift(time=k)` at index i is y at index i - k, clamped at both ends.
+
+    Steps count in ascending alpha, and in stored order along a sample dimension. Where the
+    neighbour is missing, the signal's own value stands in.
+    """
+
+    kind = "shift"
+
+    def __init__(self, /, **steps: int) -> None:
+        self.steps = {dim: number(k, f"The shift along {dim!r}", whole=True) for dim, k in steps.items()}
+
+    def arguments(self) -> dict[str, int]:
+        return dict(self.steps)
+
+    @property
+    def is_identity(self) -> bool:
+        return not any(self.steps.values())
+
+    def check(self, frame: Frame) -> None:
+        check_dimensions(self, self.steps, [*frame.alpha.names, *frame.samples])
+        along_alpha = [self.steps.get(name, 0) for name in frame.alpha.names]
+        if frame.alpha.scattered and any(along_alpha):
+            raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
+        if frame.causal and min(along_alpha) < 0:
+            raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
+
+    def reach(self, dim: str) -> int:
+        return abs(self.steps.get(dim, 0)) + self.inner.reach(dim)
+
+    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.inner, self._neighbours(frame, rows)), (self.inner, rows)]
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        shifted = values(self.inner, self._neighbours(values.frame, rows))
+        for axis, dim in enumerate(values.frame.samples, start=2):
+            if self.steps.get(dim):
+                shifted = shifted.take(np.arange(shifted.shape[axis]) - self.steps[dim], axis, mode="clip")
+        return stand_in(values, shifted, self.inner, rows)
+
+    def _neighbours(self, frame: Frame, rows: Rows) -> Rows:
+        for name in frame.alpha.names:
+            if self.steps.get(name):
+                rows = frame.alpha.step(rows, name, -self.steps[name])
+        return rows
+
+
+class Offset(Operator):
+    """y at the recorded alpha nearest to alpha - offset: `Offset(depth=2.5)`, `Offset(time="6h")`.
+
+    For dates, a plain number counts days.
+    """
+
+    kind = "offset"
+
+    def __init__(self, /, **offsets: float | str | datetime.timedelta | np.timedelta64) -> None:
+        self._durations = {
+            name for name, by in offsets.items() if isinstance(by, str | datetime.timedelta | np.timedelta64)
+        }
+        self.offsets = {
+            name: _days(by, name) if name in self._durations else number(by, f"The offset along {name!r}")
+            for name, by in offsets.items()
+        }
+
+    def arguments(self) -> dict[str, float]:
+        return dict(self.offsets)
+
+    @property
+    def is_identity(self) -> bool:
+        return not any(self.offsets.values())
+
+    def check(self, frame: Frame) -> None:
+        check_dimensions(self, self.offsets, list(frame.alpha.names))
+        for name, dated in zip(frame.alpha.names, frame.alpha.dated, strict=True):
+            if name in self._durations and not dated:
+                raise InputError(f"{name!r} holds numbers, so its offset must be a number, not a duration.")
+        if frame.causal and min(self.offsets.values(), default=0) < 0:
+            raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
+
+    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.inner, self._neighbours(frame, rows)), (self.inner, rows)]
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        return stand_in(values, values(self.inner, self._neighbours(values.frame, rows)), self.inner, rows)
+
+    def _neighbours(self, frame: Frame, rows: Rows) -> Rows:
+        offset = np.array([self.offsets.get(name, 0.0) for name in frame.alpha.names])
+        return frame.alpha.nearest(frame.alpha.points(rows) - offset)
+
+
+class AtRow(Operator):
+    """A term at one fixed signal, whichever signal is asked for: for comparisons with a node."""
+
+    kind = "at"
+
+    def __init__(self, row: int) -> None:
+        self.row = int(row)
+
+    def arguments(self) -> dict[str, int]:
+        return {"row": self.row}
+
+    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.inner, np.array([self.row]))]
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        fixed = values(self.inner, np.array([self.row]))
+        return np.broadcast_to(fixed, (len(rows), *fixed.shape[1:]))
+
+
+def _days(duration: Any, name: str) -> float:
+    try:
+        if isinstance(duration, str) and not any(map(str.isalpha, duration)) and ":" not in duration:
+            raise ValueError("it has no unit")
+        return number(pd.Timedelta(duration) / pd.Timedelta(days=1), "it")
+    except ValueError as error:
+        raise InputError(
+            f"The offset {duration!r} along {name!r} is not a duration such as '6h' or '2D': {error}"
+        ) from None

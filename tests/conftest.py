@@ -1,0 +1,12 @@
+import dask
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_dask_settings():
+    with dask.config.set(num_workers=2):
+        yield

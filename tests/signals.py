@@ -1,0 +1,65 @@
+"""Small seeded signal sets, in random layouts."""
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+
+def draw(rng, *shape, dtype=float):
+    values = rng.normal(size=shape)
+    return values + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else values
+
+
+def related(rng, signals=9, n=3, m=2, samples=40, dtype=float):
+    """y, an x that depends on it, and uneven ascending alphas."""
+    y = draw(rng, signals, n, samples, dtype=dtype) + draw(rng, n, 1, dtype=dtype)
+    x = draw(rng, m, n, dtype=dtype) @ y + 0.3 * draw(rng, signals, m, samples, dtype=dtype) + 2
+    return y, x, np.cumsum(rng.uniform(0.5, 2, signals))
+
+
+def labelled(values, alphas, component):
+    coords = {"alpha": alphas, component: np.arange(values.shape[1]), "sample": np.arange(values.shape[2])}
+    return xr.DataArray(values, coords, ("alpha", component, "sample"))
+
+
+def pair(seed=0, **sizes):
+    """Labelled y, and x at every alpha."""
+    y, x, alphas = related(np.random.default_rng(seed), **sizes)
+    return labelled(y, alphas, "sensor"), labelled(x, alphas, "source")
+
+
+def random_chunks(rng, size, most=3):
+    cuts = np.unique([0, size, *rng.integers(0, size, rng.integers(most))])
+    return tuple(np.diff(cuts).tolist())
+
+
+def scrambled(rng, array, shuffle=("alpha",)):
+    """The same labelled data with its dimensions and alphas in a random order, in random chunks."""
+    array = array.isel({dim: rng.permutation(array.sizes[dim]) for dim in shuffle})
+    array = array.transpose(*rng.permutation(array.dims).tolist())
+    return array.chunk({dim: random_chunks(rng, size) for dim, size in array.sizes.items()})
+
+
+def plain(estimate, component="source"):
+    return estimate.sortby("alpha").transpose("alpha", component, "sample").values
+
+
+class Watched:
+    """An array that records which blocks are read."""
+
+    def __init__(self, array, chunks):
+        self.reads = []
+        blocks = da.from_array(array.values, chunks=chunks, name=False)
+        data = blocks.map_blocks(self._record, meta=blocks._meta, name=f"watched-{id(self)}")
+        self.array = array.copy(data=data)
+
+    def _record(self, block, block_id=None):
+        self.reads.append(block_id)
+        return block
+
+    def __dask_tokenize__(self):
+        return id(self)
+
+    @property
+    def signals_read(self):
+        return sorted({index[0] for index in self.reads})
