@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security, default_client
+from distributed import Client, LocalCluster, Nanny, Security, default_client
 from threadpoolctl import threadpool_limits
 
 from daskinterp.errors import InputError, import_extra
@@ -37,6 +37,7 @@ __all__ = ["Resources", "Terminated", "connect", "terminate_cleanly"]
 
 ACTIVE_CLIENT_TIMEOUT = 60.0
 PREEMPTIONS_PER_TASK = 10
+ONE_BLAS_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
 
 @contextmanager
@@ -60,9 +61,24 @@ def connect(config: ClusterConfig | None, *, stores: Sequence[Location] = ()) ->
             check_stores(client, stores)
             resources = _measure(client, on_the_way)
         yield resources
+    except (KeyboardInterrupt, Terminated):
+        logging.getLogger("asyncio").addFilter(_is_not_abandoned_compute)
+        raise
     finally:
         with uninterrupted():
             stack.close()
+
+
+class _PromptNanny(Nanny):
+    """Gives its worker one second to close, not five: a task still running by then is not wanted."""
+
+    async def close(self, timeout: float = 1, reason: str = "nanny-close") -> Any:  # type: ignore[override]
+        return await super().close(timeout, reason)
+
+
+def _is_not_abandoned_compute(record: logging.LogRecord) -> bool:
+    """An interrupted compute leaves an AllExit unread in dask, which asyncio logs when it is collected."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 def _open(config: ClusterConfig | None, stack: ExitStack) -> tuple[Client, int]:
@@ -86,9 +102,10 @@ def _open(config: ClusterConfig | None, stack: ExitStack) -> tuple[Client, int]:
 
 def _start_local(config: LocalConfig, stack: ExitStack) -> Client:
     workers, threads, memory = config.resources()
-    # Nannies give workers their one BLAS thread by changing this process's environment.
-    for name in [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]:
+    # Workers inherit this process's environment, which their nannies change too.
+    for name in [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", *ONE_BLAS_THREAD]:
         stack.callback(_restore_variable, name, os.environ.get(name))
+    os.environ.update(ONE_BLAS_THREAD)
     stack.enter_context(dask.config.set(_fail_without_workers(config.timeout)))
     # It starts empty, and so at once: the slow part then happens where it can be interrupted and undone.
     with uninterrupted(), children_ignore_ctrl_c():
@@ -96,7 +113,7 @@ def _start_local(config: LocalConfig, stack: ExitStack) -> Client:
             n_workers=0,
             threads_per_worker=threads,
             memory_limit=memory,
-            processes=True,
+            worker_class=_PromptNanny,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # dask serves HTTP even with no dashboard

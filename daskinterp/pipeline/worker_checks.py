@@ -2,7 +2,9 @@
 
 import asyncio
 import glob
+import sys
 from collections.abc import Sequence
+from typing import Any
 
 from distributed import Client
 
@@ -13,11 +15,18 @@ from daskinterp.io.locations import Location
 
 def check_package(client: Client) -> None:
     """The scheduler unpickles graphs, so it needs the package as the workers do."""
-    report = client.get_versions(packages=["daskinterp"])  # dask's own handler: it needs nothing of ours
-    assert isinstance(report, dict)
-    machines = {f"worker {address}": versions for address, versions in report["workers"].items()}
-    for machine, versions in (machines | {"scheduler": report["scheduler"]}).items():
-        found = versions["packages"].get("daskinterp")
+
+    def version() -> str | None:  # nested, so that it is sent as code and not as a name in this package
+        try:
+            return __import__("daskinterp").__version__
+        except Exception:
+            return None
+
+    _check_python(client)
+    machines = {
+        f"worker {address}": found for address, found in client.run(version, on_error="ignore").items()
+    }
+    for machine, found in (machines | {"scheduler": client.run_on_scheduler(version)}).items():
         if found != daskinterp.__version__:
             state = f"has daskinterp {found}" if found else "cannot import daskinterp"
             raise InputError(
@@ -40,6 +49,15 @@ def check_stores(client: Client, stores: Sequence[Location]) -> None:
             raise InputError(
                 f"Worker {listing(blind, 3)} cannot see {store} ({min(blind.values())}). {remedy}"
             )
+
+
+def _check_python(client: Client) -> None:
+    """Code that is sent to another minor version of Python can crash it."""
+    report: Any = client.get_versions()
+    ours = "{}.{}".format(*sys.version_info)
+    for versions in [report["scheduler"], *report["workers"].values()]:
+        if not (theirs := versions["packages"]["python"]).startswith(f"{ours}."):
+            raise InputError(f"The cluster runs Python {theirs}, and this is {ours}. Use the same on both.")
 
 
 def _witness(store: Location) -> Location | None:

@@ -157,6 +157,10 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
         return f"{where}: {problem}."
     if text[mark.index : mark.index + 1] == "\t":
         return f"{where}: YAML does not allow a tab here. Use spaces."
+    if text.startswith("```", mark.index):
+        return f"{where}: ``` is Markdown, not YAML. Remove those lines."
+    if re.search("alias|anchor|tag", error.context or ""):
+        return f"{where}: put text that starts with *, & or ! in quotes."
     if "escape" in problem:
         return f"{where}: in double quotes a backslash is an escape. Use single quotes, or / in a path."
     if "another document" in problem:
