@@ -74,6 +74,7 @@ SAME_TABLE = {
     "thousands": EUROPEAN.replace("1200,5", "1.200,5").replace("1300", "1.300").replace("1500", "1\xa0500"),
     "quoted thousands": TABLE.replace("1300", '"1,300"'),
     "marker with decimals": EUROPEAN.replace("-200", "-200,0"),
+    "full-width digits": TABLE.replace("0.75", "\uff10\uff0e\uff17\uff15"),
     "other minus and blank": TABLE.replace("-3.5", "\u22123.5").replace(",2,", ",2,N/A"),
     "title, units and notes": f"sep=,\nSite 4\n\n{HEADER},,mV,°C,mg/m3\n{''.join(ROWS)}Logger 2\n",
     "empty rows, trailing separators": TABLE.replace("\n", ",,\n,,,,,,\n\n"),
@@ -98,6 +99,8 @@ REFUSED = [
     (dated("%d/%m/%Y,%H:%M"), {"day_first": False}, "line 4.*cannot have the month first"),
     (TABLE + "2024-03-12,12:00,1,2,3\n", {}, "line 6.*line 3.*--repeats"),
     (TABLE.replace("1300", "ERR"), {}, "line 3: 'ERR' in column 'Sensor A'"),
+    (TABLE.replace("-3.5", "(3.5)"), {}, "line 2: .* in column 'Température' is not a finite"),
+    (TABLE.replace("2024-03-12", "45363"), {}, "line 2.*--time-format.*'excel'"),
     (TABLE.replace("1300", "inf"), {}, "line 3: 'inf'"),
     (TABLE.replace("1300", '"13,5"'), {}, "line 3.*--decimal"),
     (TABLE.replace("1300", "1300,5"), {}, "line 3: 6 fields"),
@@ -194,6 +197,7 @@ def test_the_span(tmp_path, options, expected):
     [
         ("unix", [1710201600, 1710244800]),
         ("excel", [45363, 45363.5]),
+        ("excel", ["45363 00:00", "45363 12:00"]),
         ("%Y %j %H", ["2024 072 00", "2024 072 12"]),
     ],
 )

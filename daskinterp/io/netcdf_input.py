@@ -108,7 +108,7 @@ def netcdf_variables(location: Location, group: str) -> Iterator[dict[str, xr.Va
 
 
 def _is_classic(location: Location) -> bool:
-    head = location.fs.cat_file(location.path, 0, 4096 + len(HDF5_MAGIC))
+    head = location.fs.cat_file(location.path, start=0, end=4096 + len(HDF5_MAGIC))
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return True
     if any(head.startswith(HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048, 4096)):

@@ -20,11 +20,13 @@ NUMBER = {
     )
     for mark, groups in GROUPING.items()
 }
+# The typographic minus, and the full-width forms that East Asian keyboards type.
+TO_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in b"0123456789+-.,"}
 TO_PYTHON = {mark: str.maketrans(mark, ".", groups) for mark, groups in GROUPING.items()}
 
 
 def read_number(text: str, decimal: str) -> float | None:
-    text = text.strip().removeprefix("'").replace("\u2212", "-")
+    text = text.strip().removeprefix("'").translate(TO_ASCII)
     return float(text.translate(TO_PYTHON[decimal])) if NUMBER[decimal].fullmatch(text) else None
 
 

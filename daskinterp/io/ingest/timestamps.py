@@ -165,15 +165,21 @@ def _read_clock(text: str) -> tuple[int, bool] | None:
 
 def _read_formatted(texts: list[str], time_format: str) -> np.ndarray:
     if time_format in COUNTERS:
-        unit, origin = COUNTERS[time_format]
-        counts = pd.to_numeric(pd.Series(texts).str.replace(",", "."), errors="coerce").to_numpy(float)
-        # A count of days is saved with too few digits to mean anything below a second.
-        precision = SECOND if unit == DAY else 1
-        sane = np.abs(counts * unit) < 2.0**58
-        times = np.round(np.where(sane, counts, 0) * (unit / precision)).astype(np.int64) * precision + origin
-        return np.where(sane, times, NOT_A_TIME)
+        return np.array([_read_count(text, *COUNTERS[time_format]) for text in texts], np.int64)
     try:
         parsed = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise InputError(f"--time-format {time_format!r} is not a strptime format: {error}.") from None
     return parsed.tz_localize(None).to_numpy("datetime64[us]").view(np.int64)
+
+
+def _read_count(text: str, unit: int, origin: int) -> int:
+    """A count of units since the origin, with perhaps a time of day from a column beside it."""
+    count, _, rest = text.lower().partition(" ")
+    clock = _read_clock(f" {rest}") if ":" in rest else None if rest else (0, False)
+    # A count of days is saved with too few digits to mean anything below a second.
+    precision = SECOND if unit == DAY else 1
+    with suppress(ValueError):
+        if clock and abs(elapsed := float(count.replace(",", ".")) * unit) < 2**58:
+            return origin + round(elapsed / precision) * precision + clock[0]
+    return NOT_A_TIME
