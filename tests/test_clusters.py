@@ -14,6 +14,7 @@ import dask.array as da
 import psutil
 import pytest
 from distributed import Client, LocalCluster, default_client
+from distributed.scheduler import NoWorkerError
 from threadpoolctl import threadpool_info
 
 from daskinterp.errors import InputError
@@ -177,6 +178,7 @@ def test_a_local_cluster_is_private_and_leaves_no_trace(active_client, monkeypat
     with connect(LocalConfig(**LOCAL)) as resources:
         assert resources == Resources(2, 1, 2**30)
         workers = [psutil.Process(pid) for pid in default_client().run(os.getpid).values()]
+        assert len(workers) == 2
         assert dask.delayed(os.getpid)().compute() in [worker.pid for worker in workers]
         assert da.ones(4).sum().compute() == 4
         assert {pool["num_threads"] for pool in dask.delayed(threadpool_info)().compute()} == {1}
@@ -222,6 +224,15 @@ def test_signals_leave_no_process(tmp_path, moment, number, code):
 
 
 @slow
+def test_a_run_that_loses_every_worker_fails():
+    with connect(LocalConfig(workers=1, timeout=10)):
+        default_client().cluster.scale(0)
+        wait_for(lambda: not default_client().nthreads(), "the worker to go")
+        with pytest.raises(NoWorkerError):
+            default_client().submit(abs, -1).result(timeout=30)
+
+
+@slow
 def test_a_tls_scheduler_is_joined_and_left_running(tmp_path):
     with s3_server() as s3, tls_scheduler(tmp_path) as scheduler:
         s3.location("in/a").write_bytes(b"")
@@ -236,6 +247,8 @@ def test_a_tls_scheduler_is_joined_and_left_running(tmp_path):
             config = SchedulerConfig(address=scheduler.address, tls=tls, timeout=2)
             with pytest.raises(InputError, match="tls settings"), connect(config):
                 pass
+            with pytest.raises(ValueError, match="No clients"):
+                default_client()
         only_here = Location(f"memory://{tmp_path.name}/y.zarr")
         only_here.write_bytes(b"")
         with (

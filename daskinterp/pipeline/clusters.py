@@ -76,6 +76,17 @@ class _PromptNanny(Nanny):
         return await super().close(timeout, reason)
 
 
+class _TidyClient(Client):
+    """Closes itself if it cannot connect. Left to the garbage collector, that can deadlock a later client."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.close()
+            raise
+
+
 def _is_not_abandoned_compute(record: logging.LogRecord) -> bool:
     """An interrupted compute leaves an AllExit unread in dask, which asyncio logs when it is collected."""
     return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
@@ -103,7 +114,8 @@ def _open(config: ClusterConfig | None, stack: ExitStack) -> tuple[Client, int]:
 def _start_local(config: LocalConfig, stack: ExitStack) -> Client:
     workers, threads, memory = config.resources()
     # Workers inherit this process's environment, which their nannies change too.
-    for name in [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", *ONE_BLAS_THREAD]:
+    set_by_dask = ["PYTHONHASHSEED", "__DASK_PARENT_PID"]
+    for name in [*dask.config.get("distributed.nanny.pre-spawn-environ"), *set_by_dask, *ONE_BLAS_THREAD]:
         stack.callback(_restore_variable, name, os.environ.get(name))
     os.environ.update(ONE_BLAS_THREAD)
     stack.enter_context(dask.config.set(_fail_without_workers(config.timeout)))
@@ -198,8 +210,9 @@ def _start_pods(config: KubernetesConfig, stack: ExitStack) -> Client:
 
 
 def _client(stack: ExitStack, address: Any, **options: Any) -> Client:
-    client = Client(address, **options)
+    client = _TidyClient(address, **options)
     stack.callback(client.close)
+    stack.enter_context(client.as_current())  # a caller's `with Client()` would otherwise get the work
     return client
 
 

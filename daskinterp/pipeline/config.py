@@ -142,6 +142,7 @@ class Pipeline(Section):
     version: Count = VERSION
     observed: Source
     reference: Source
+    inputs: dict[Text, Source] = Field(default_factory=dict)
     alpha: Names = ("alpha",)
     samples: Names = ("sample",)
     net: NetConfig | None = None
