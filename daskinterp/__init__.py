@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from daskinterp.model.fitting import fit
     from daskinterp.model.model import Model, load
     from daskinterp.model.nets import Net, select_net
+    from daskinterp.pipeline.running import run
     from daskinterp.terms.carried import Carried
     from daskinterp.terms.external import Function, Precomputed
     from daskinterp.terms.integrals import Integral, Volterra
@@ -39,6 +40,7 @@ __all__ = [
     "evaluate",
     "fit",
     "load",
+    "run",
     "select_net",
 ]
 
@@ -49,6 +51,7 @@ _HOMES = {
     "model.fitting": ["fit"],
     "model.model": ["Model", "load"],
     "model.nets": ["Net", "select_net"],
+    "pipeline.running": ["run"],
     "terms.carried": ["Carried"],
     "terms.external": ["Function", "Precomputed"],
     "terms.integrals": ["Integral", "Volterra"],

@@ -1,14 +1,18 @@
 """A dask graph under construction."""
 
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+import dask
 import dask.array as da
+import dask.threaded
 import numpy as np
+from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
+from distributed import Client, as_completed
 
 
 class Graph:
@@ -19,9 +23,6 @@ class Graph:
         self._tasks: dict[Any, Any] = {}
         self._arrays: dict[str, da.Array] = {}
         self._shared: dict[Hashable, Any] = {}
-
-    def __len__(self) -> int:
-        return len(self._tasks)
 
     def name(self, label: str) -> str:
         return f"daskinterp-{label}-{self._token}"
@@ -74,6 +75,32 @@ class Graph:
         """Run on the active scheduler."""
         gathered = self.add("gather", list, List(*results))
         return Delayed(gathered.key, self.layers("gather"), layer=self.name("gather")).compute(**options)
+
+    def run(self, tags: Mapping[Any, Any], finished: Callable[[Any], None]) -> None:
+        """Run tasks for their effects, and call `finished` with the tag of each key as it ends."""
+        graph, keys = self.layers("run").cull(set(tags)), list(tags)
+        client = active_client()
+        if client is None:
+            with Callback(posttask=lambda key, *_: finished(tags[key]) if key in tags else None):
+                (dask.base.get_scheduler() or dask.threaded.get)(graph, keys)
+            return
+        futures = client.get(graph, keys, sync=False)
+        try:
+            for future in as_completed(futures):
+                if future.status != "finished":
+                    future.result()
+                finished(tags[future.key])
+                # Otherwise the loss of its worker would have it run again.
+                future.release()
+        finally:
+            for future in futures:
+                future.release()
+
+
+def active_client() -> Client | None:
+    """The distributed client that a compute would use now."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
 
 
 def inline(function: Callable[..., Any], *args: Any) -> Any:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
+from daskinterp.engine.graph import active_client
 from daskinterp.engine.sources import Footprint
 from daskinterp.errors import InputError
 
@@ -84,12 +84,6 @@ def remedy(window: Footprint, matrices: int) -> str:
     return (
         "use fewer terms or components" if matrices > window.held else "use smaller chunks or shorter halos"
     )
-
-
-def active_client() -> Client | None:
-    """The distributed client that a compute would use now."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
 
 
 def active_workers() -> Workers:

@@ -12,12 +12,14 @@ import xarray as xr
 from daskinterp.algebra.blending import Nodes
 from daskinterp.algebra.search import Space
 from daskinterp.arrays import Array, Rows
+from daskinterp.engine.application import Application
+from daskinterp.engine.filtering import Filter
 from daskinterp.engine.inputs import Inputs
 from daskinterp.engine.memory import Cost, Workers, active_workers
 from daskinterp.engine.moments import MomentsPass
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.assembly import assemble_model
-from daskinterp.model.binding import bind, with_reference, with_source, with_user_terms
+from daskinterp.model.binding import bind, float_type, with_reference, with_source, with_user_terms
 from daskinterp.model.model import Model
 from daskinterp.model.options import Options
 from daskinterp.model.survey import Survey
@@ -160,10 +162,25 @@ class Fit:
     def cost(self) -> Cost:
         return self._pass.cost("fit")
 
-    def rows_read(self) -> dict[Any, Rows]:
-        """The stored rows of each input, and the rows of each integral, that the fit depends on."""
-        needs = self.inputs.needs(self._pass.terms, self.rows, self.inputs.all_samples)
-        return {name: need.rows for name, need in needs.items()}
+    def widest_application(self) -> Application:
+        """What applying the model would take if it kept every term and component. It has no weights."""
+        frame, per_signal = self.inputs.frame, self.options.method == "interpolation"
+        dtype = float_type(*(source.variable.dtype for source in self.inputs.sources.values()))
+        *kept, observed, outputs = (
+            np.ones(frame.width(term), bool) for term in (*self.terms, OBSERVED, REFERENCE)
+        )
+        width, intercepts = sum(map(len, kept)), np.zeros((len(self.rows), len(outputs)))
+        blank = Filter(
+            tuple(self.terms), tuple(kept), observed, outputs, np.zeros(width), intercepts, True, per_signal
+        )
+        shape = (1 if per_signal else len(self.rows), len(outputs), width)
+        weights = xr.Variable(
+            ("filter", "output", "column"), np.broadcast_to(np.zeros((), self.inputs.double), shape)
+        )
+        inputs = replace(self.inputs, frame=replace(frame, node_rows=None))
+        return Application(
+            inputs, blank, weights, frame.components["x"], tuple(map(str, self.x.array.dims)), dtype
+        )
 
     @cached_property
     def rows(self) -> Rows:

@@ -135,17 +135,20 @@ def select_net(
     return _among_references(observed, reference, choose)
 
 
+def has_reference(x: SignalSet, rows: Rows) -> Array:
+    """Which of these signals have a value of every component that any of them has."""
+    others = tuple(str(dim) for dim in x.array.dims if dim not in x.alpha_dims)
+    seen = SignalDistances(x if x.sample_dims else replace(x, sample_dims=others)).counts_at(rows) > 0
+    return (seen == seen.any(axis=0)).all(axis=1) & seen.any(axis=1)
+
+
 def _among_references(y: SignalSet, x: SignalSet, choose: Callable[[Rows], Net]) -> Net:
     """x may be padded with NaN where it has no reference. It is read whole only if that seems so."""
     rows = match_alphas(x, y)
     net = choose(rows)
-    others = tuple(str(dim) for dim in x.array.dims if dim not in x.alpha_dims)
-    values = SignalDistances(x if x.sample_dims else replace(x, sample_dims=others))
-    seen = values.counts_at(np.flatnonzero(np.isin(rows, net._rows))) > 0
-    if seen.all():
+    if has_reference(x, np.flatnonzero(np.isin(rows, net._rows))).all():
         return net
-    seen = values.counts > 0
-    return choose(rows[(seen == seen.any(axis=0)).all(axis=1) & seen.any(axis=1)])
+    return choose(rows[has_reference(x, np.arange(len(x)))])
 
 
 class _AlphaDistances:

@@ -25,14 +25,16 @@ _LOADED_AT_ONCE = 32 * 2**20
 _WEIGHTS_A_CHUNK = 2**19
 
 
-def write_parts(parts: Parts, target: Location, overwrite: bool) -> None:
+def write_parts(parts: Parts, target: Location, overwrite: bool, **attrs: object) -> None:
     if target.exists() and (target.children() or not target.fs.isdir(target.path)):
         if format_of(target) != FORMAT:
             raise InputError(f"{target} holds something that is not a daskinterp model. Choose another path.")
         if not overwrite:
             raise InputError(f"{target} holds a model already. Pass overwrite=True to replace it.")
+    groups = to_groups(parts)
+    groups[""].attrs.update(attrs)
     with staged(target) as draft:
-        write_groups(draft, to_groups(parts))
+        write_groups(draft, groups)
 
 
 def read_parts(source: Location, functions: Functions | None, allow_import: bool) -> Parts:

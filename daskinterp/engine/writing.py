@@ -1,0 +1,91 @@
+"""Writing the estimate a slab of blocks at a time, so that the graph stays small however large the data."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from daskinterp.arrays import Array, Box
+from daskinterp.engine import boxes
+from daskinterp.engine.application import Application
+from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.memory import Workers
+from daskinterp.terms.integrals import Integral
+from daskinterp.terms.specs import terms_of_kind
+
+_BLOCKS_A_SLAB, _BLOCKS_A_THREAD = 256, 32
+
+
+def write_chunks(
+    application: Application,
+    chunk: Mapping[str, int],
+    block: Mapping[str, int],
+    pending: Array,
+    workers: Workers,
+    write: Callable[[Box, Array], None],
+    written: Callable[[Box], None],
+) -> None:
+    """Compute the chunks that `pending` marks. A block is whole chunks, so no two tasks share one.
+
+    `write` runs on the workers, and takes a place in the estimate and its values. `written` runs
+    here, and takes the place in `pending` of what is now stored.
+    """
+    sizes, alphas = application.sizes, len(application.alpha_dims)
+    sample_boxes = boxes.cut(application.inputs.all_samples, [block[dim] for dim in sizes][alphas:])
+    for slab in _slabs(application, chunk, block, pending, workers):
+        graph, places = Graph(), {}
+        for place in slab:
+            region = tuple(
+                slice(part.start * chunk[dim], min(part.stop * chunk[dim], size))
+                for part, (dim, size) in zip(place, sizes.items(), strict=True)
+            )
+            spans = dict(zip(sizes, region, strict=True))
+            target = tuple(spans.get(dim, slice(None)) for dim in application.dims)
+            values = inline(*application.block_call(graph, region, sample_boxes))
+            places[graph.add("write", _call, graph.constant(write), target, values).key] = place
+        graph.run(places, written)
+
+
+def _slabs(
+    application: Application,
+    chunk: Mapping[str, int],
+    block: Mapping[str, int],
+    pending: Array,
+    workers: Workers,
+) -> Iterator[list[Box]]:
+    """Blocks that share work are never parted: a scan's along alpha, and the paper's R along samples."""
+    alphas = len(application.alpha_dims)
+    chunks_a_block = [-(-block[dim] // chunk[dim]) for dim in application.sizes]
+    along_alpha = boxes.cut(boxes.whole(pending.shape[:alphas]), chunks_a_block[:alphas])
+    along_samples = boxes.cut(boxes.whole(pending.shape[alphas:]), chunks_a_block[alphas:])
+    scans, per_signal = bool(terms_of_kind(application.filter.terms, Integral)), application.filter.per_signal
+    groups: Iterator[list[Box]]
+    if scans and per_signal:
+        groups = iter([[signals + samples for signals in along_alpha for samples in along_samples]])
+    elif scans:
+        groups = ([signals + samples for signals in along_alpha] for samples in along_samples)
+    elif per_signal:
+        groups = ([signals + samples for samples in along_samples] for signals in along_alpha)
+    else:
+        groups = ([signals + samples] for signals, samples in itertools.product(along_alpha, along_samples))
+    slab: list[Box] = []
+    for group in groups:
+        slab += [_around_pending(pending, place) for place in group if pending[place].any()]
+        if len(slab) >= max(_BLOCKS_A_SLAB, _BLOCKS_A_THREAD * workers.count * workers.threads):
+            yield slab
+            slab = []
+    if slab:
+        yield slab
+
+
+def _around_pending(pending: Array, place: Box) -> Box:
+    found = np.nonzero(pending[place])
+    return tuple(
+        slice(part.start + int(at.min()), part.start + int(at.max()) + 1)
+        for part, at in zip(place, found, strict=True)
+    )
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)

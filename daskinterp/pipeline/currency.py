@@ -1,0 +1,90 @@
+"""What each stage is computed from, and so whether its result is up to date."""
+
+from functools import cached_property
+
+import numpy as np
+
+import daskinterp
+from daskinterp.arrays import Rows
+from daskinterp.engine.digests import term_digests
+from daskinterp.engine.memory import Workers
+from daskinterp.io.datasets import root_attributes
+from daskinterp.io.locations import Location
+from daskinterp.model import store
+from daskinterp.model.estimate import Estimate
+from daskinterp.model.model import Model
+from daskinterp.pipeline import netting
+from daskinterp.pipeline.applying import Applying
+from daskinterp.pipeline.data import Data
+from daskinterp.pipeline.fingerprints import fingerprint
+from daskinterp.pipeline.output import Output
+from daskinterp.signals.alignment import Axes
+from daskinterp.terms.base import OBSERVED, REFERENCE
+
+# What a fit depends on must not vary with the cluster, so it is taken from the widest that any could run.
+_AMPLE = Workers(1, 1, 2**50)
+
+
+class Currency:
+    """Whether each stage's result is up to date. This only reads, and needs no cluster."""
+
+    def __init__(self, data: Data, output: Output) -> None:
+        self.data, self.output = data, output
+
+    def nodes(self) -> Rows | None:
+        """As rows of x; None until the net has been chosen."""
+        if not netting.is_chosen(self.data):
+            return netting.listed_nodes(self.data)
+        record = self.output.stages().get("select", {})
+        return np.array(record["rows"]) if record.get("fingerprint") == self.net_fingerprint else None
+
+    @cached_property
+    def net_fingerprint(self) -> str:
+        return netting.net_fingerprint(self.data)
+
+    @cached_property
+    def fit_fingerprint(self) -> str:
+        data, nodes = self.data, self.nodes()
+        assert nodes is not None
+        fit = data.fit(nodes, _AMPLE)
+        read = term_digests(
+            [*fit.terms, OBSERVED, REFERENCE], fit.inputs.frame, fit.paired_rows, data.signatures_at_fit
+        )
+        labels = Axes.of(data.x.array, data.x.component_dims).coords, data.x.array.attrs
+        settings = data.pipeline.model_dump(include={"filter", "alpha", "samples"})
+        return fingerprint(daskinterp.__version__, settings, read, labels)
+
+    def model_store(self) -> Location | None:
+        for location in (self.output.next_model, self.output.model):
+            if root_attributes(location).get("fingerprint") == self.fit_fingerprint:
+                return location
+        return None
+
+    def model(self) -> Model:
+        location = self.model_store()
+        assert location is not None
+        return Model(store.read_parts(location, None, self.data.allow_import))
+
+    @cached_property
+    def applying(self) -> Applying:
+        data, location = self.data, self.model_store()
+        assert location is not None
+        estimate = Estimate.of(self.model()._parts, data.y.array, data.arrays, data.pipeline.estimate.dtype)
+        return Applying(data, self.output, estimate, root_attributes(location)["digest"])
+
+    @cached_property
+    def errors_fingerprint(self) -> str:
+        return fingerprint(self.applying.fingerprint, self.fit_fingerprint, self.data.signatures["x"])
+
+    def is_evaluated(self) -> bool:
+        stored = root_attributes(self.output.errors).get("fingerprint")
+        return stored == self.errors_fingerprint and self.is_recorded("evaluate", stored, self.output.metrics)
+
+    def is_reported(self) -> bool:
+        return self.is_recorded("report", self.errors_fingerprint, self.output.report)
+
+    def is_exported(self, kind: str) -> bool:
+        return self.is_recorded(f"export {kind}", self.applying.fingerprint, self.output.exports[kind])
+
+    def is_recorded(self, stage: str, source: str, result: Location) -> bool:
+        return self.output.stages().get(stage, {}).get("fingerprint") == source and result.exists()

@@ -1,0 +1,114 @@
+"""A pipeline's inputs and settings, opened and checked. Only metadata and coordinates are read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskinterp.arrays import Array, Rows
+from daskinterp.engine.digests import combine
+from daskinterp.engine.memory import Workers
+from daskinterp.errors import InputError
+from daskinterp.io.locations import Location
+from daskinterp.io.readers import open_signals
+from daskinterp.io.signatures import signal_signatures
+from daskinterp.model.fitting import Fit
+from daskinterp.model.options import Options
+from daskinterp.pipeline.config import Pipeline, Source
+from daskinterp.pipeline.fingerprints import label_hashes
+from daskinterp.signals.labels import public_labels
+from daskinterp.signals.signal_set import SignalSet
+from daskinterp.terms.carried import Carried
+from daskinterp.terms.external import Function, Precomputed
+from daskinterp.terms.specs import term_from_spec, terms_of_kind
+
+
+@dataclass(frozen=True)
+class Data:
+    pipeline: Pipeline
+    allow_import: bool = False
+
+    @cached_property
+    def y(self) -> SignalSet:
+        return self._open(self.pipeline.observed, "observed")
+
+    @cached_property
+    def x(self) -> SignalSet:
+        return self._open(self.pipeline.reference, "reference")
+
+    @cached_property
+    def arrays(self) -> dict[str, xr.DataArray]:
+        return {name: signals.array for name, signals in self._precomputed.items()}
+
+    @property
+    def locations(self) -> list[Location]:
+        sources = (self.pipeline.observed, self.pipeline.reference, *self.pipeline.inputs.values())
+        return [source.location for source in sources]
+
+    @cached_property
+    def options(self) -> Options:
+        settings = dict(self.pipeline.filter)
+        try:
+            if settings["terms"] is not None:
+                settings["terms"] = [
+                    term_from_spec(spec, None, self.allow_import) for spec in settings["terms"]
+                ]
+            return Options(**settings)
+        except InputError as error:
+            raise InputError(f"{self.pipeline.file}, filter: {error}") from None
+
+    @cached_property
+    def referenced(self) -> Rows:
+        """The rows of x, less those that ingest marked as having no reference."""
+        marks = self.x.array.coords.get("has_reference")
+        if marks is None or marks.dims != self.x.alpha_dims:
+            return np.arange(len(self.x))
+        if not marks.any():
+            raise InputError(
+                f"{self.pipeline.reference.location} holds no reference value. Check its columns."
+            )
+        return np.flatnonzero(marks.values)
+
+    def labels(self, x_rows: Rows) -> Any:
+        return public_labels(self.x.labels(x_rows))
+
+    def fit(self, nodes: Rows, workers: Workers) -> Fit:
+        """`nodes` are rows of x."""
+        return Fit.at_nodes(self.y, self.x, self.labels(nodes), self.options, workers, self.arrays)
+
+    @cached_property
+    def signatures(self) -> dict[str, Array]:
+        """For each input of the terms, a number for each signal that changes with its files and its alpha."""
+        pipeline = self.pipeline
+        found = {
+            "y": self._signatures(pipeline.observed, self.y),
+            "x": self._signatures(pipeline.reference, self.x),
+        }
+        for name, signals in self._precomputed.items():
+            found[Precomputed(name).name] = self._signatures(pipeline.inputs[name], signals)
+        # A function may read any signal.
+        for function in terms_of_kind(self.options.terms or (), Function):
+            found[function.name] = np.full(len(self.y), found["y"].sum())
+        return found
+
+    @property
+    def signatures_at_fit(self) -> dict[str, Array]:
+        """Until the model holds them, carried signals come from the inputs."""
+        return self.signatures | {Carried(signal).at_nodes.name: self.signatures[signal] for signal in "xy"}
+
+    @cached_property
+    def _precomputed(self) -> dict[str, SignalSet]:
+        return {name: self._open(source, f"inputs.{name}") for name, source in self.pipeline.inputs.items()}
+
+    def _open(self, source: Source, role: str) -> SignalSet:
+        alpha = self.pipeline.alpha
+        array = open_signals(source.location, source.variable, dims=source.dims, alpha=alpha)
+        return SignalSet.wrap(array, f"{role} ({source.location})", alpha, self.pipeline.samples)
+
+    def _signatures(self, source: Source, signals: SignalSet) -> Array:
+        stored = signal_signatures(source.location, source.variable, dims=source.dims, alpha=signals.alpha)
+        if len(stored) != len(signals):
+            raise InputError(f"{source.location} changed while it was being opened. Run again.")
+        return combine([stored, *label_hashes(signals.labels())])

@@ -1,0 +1,58 @@
+"""Which chunks of an estimate are written, and what each was computed from."""
+
+import io
+import time
+import zipfile
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskinterp.arrays import Array, Box
+from daskinterp.errors import InputError
+from daskinterp.io.locations import Location
+
+LEDGER_VERSION = 1
+_SECONDS_BETWEEN_SAVES = 0.25
+
+
+@dataclass
+class Ledger:
+    file: Location
+    digests: Array  # one for each chunk along alpha
+    written: Array  # one for each chunk along alpha, then along samples
+    _next_save: float = 0.0
+
+    @classmethod
+    def read(cls, file: Location) -> "Ledger | None":
+        """None if it is absent or damaged: its chunks then count as unwritten."""
+        try:
+            with np.load(io.BytesIO(file.read_bytes()), allow_pickle=False) as stored:
+                version, ledger = int(stored["version"]), cls(file, stored["digests"], stored["written"])
+        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+            return None
+        if version > LEDGER_VERSION:
+            raise InputError(f"{file} was written by a newer daskinterp (ledger version {version}). Upgrade.")
+        return ledger
+
+    def mark(self, place: Box) -> None:
+        self.written[place] = True
+        if time.monotonic() >= self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        started, content = time.monotonic(), io.BytesIO()
+        np.savez_compressed(content, version=LEDGER_VERSION, digests=self.digests, written=self.written)
+        self.file.write_bytes(content.getvalue())
+        # On slow storage, saving must not become the work.
+        self._next_save = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
+
+    def offered_by(self, other: "Ledger") -> Array:
+        """The chunks that this lacks, and that `other` has from the same inputs."""
+        offered, alphas = np.zeros_like(self.written), self.digests.ndim
+        if other.digests.ndim == alphas and other.written.shape[alphas:] == self.written.shape[alphas:]:
+            shared = tuple(map(slice, np.minimum(self.digests.shape, other.digests.shape)))
+            same = self.digests[shared] == other.digests[shared]
+            offered[shared] = other.written[shared] & same.reshape(
+                same.shape + (1,) * (offered.ndim - alphas)
+            )
+        return offered & ~self.written

@@ -1,0 +1,125 @@
+"""The net stage: which references the fit uses, and where to measure next."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskinterp.arrays import Rows
+from daskinterp.errors import InputError
+from daskinterp.model.nets import Net, has_reference, select_net
+from daskinterp.pipeline.data import Data
+from daskinterp.pipeline.fingerprints import fingerprint
+from daskinterp.signals.alignment import match_alphas
+from daskinterp.signals.labels import label_texts, parse_labels
+
+
+def is_chosen(data: Data) -> bool:
+    """Whether the net takes a search, rather than being listed or regular."""
+    net = data.pipeline.net
+    return net is not None and (net.size is not None or net.epsilon is not None)
+
+
+def listed_nodes(data: Data) -> Rows:
+    """The nodes, as rows of x, of a net that takes no search."""
+    net, x, y = data.pipeline.net, data.x, data.y
+    if net is None:
+        return x.ascending(data.referenced)
+    if net.nodes is not None:
+        return x.rows_of(parse_labels(net.nodes, x.coordinates, x.alpha), "net.nodes")
+    regular = y.ascending(np.arange(len(y)))[net.start :: net.every]
+    nodes = data.referenced[np.isin(match_alphas(x, y)[data.referenced], regular)]
+    if not len(nodes):
+        raise InputError(
+            f"None of the signals that net: {{every: {net.every}, start: {net.start}}} picks has a reference."
+        )
+    return x.ascending(nodes)
+
+
+def choose_nodes(data: Data) -> dict[str, Any]:
+    net, names = data.pipeline.net, _names(data)
+    assert net is not None
+    chosen = select_net(
+        data.y.array.isel(_span(data)),
+        data.x.array,
+        size=net.size,
+        epsilon=net.epsilon,
+        space=net.space,
+        lipschitz=net.lipschitz,
+        **names,
+    )
+    return {"rows": _rows_in_x(data, chosen).tolist(), "space": net.space, "epsilon": chosen.epsilon}
+
+
+def likely_nodes(data: Data) -> Rows:
+    """As many nodes as the net will probably have, for planning. No values are read."""
+    net = data.pipeline.net
+    if net is None or not is_chosen(data):
+        return listed_nodes(data)
+    guess = {"size": net.size or min(16, len(data.referenced))}
+    goal: dict[str, Any] = {"epsilon": net.epsilon} if net.size is None and net.space == "alpha" else guess
+    among = data.labels(data.referenced)
+    return _rows_in_x(data, select_net(data.y.array.isel(_span(data)), among=among, **goal, **_names(data)))
+
+
+def net_fingerprint(data: Data) -> str:
+    net, y = data.pipeline.net, data.y
+    assert net is not None
+    # In alpha space, only y's labels matter.
+    each = data.signatures["y"] if net.space != "alpha" else np.zeros(len(y))
+    covered = xr.DataArray(each.reshape(tuple(y.sizes(y.alpha_dims).values())), dims=y.alpha_dims)
+    covered = covered.assign_coords({name: y.array[name].variable for name in y.alpha}).isel(_span(data))
+    return fingerprint(net.model_dump(), _names(data), covered.to_dataset(name=""), data.signatures["x"])
+
+
+def measure_next(
+    data: Data, count: int, space: str | None, start_cluster: Callable[[], object]
+) -> dict[str, Any]:
+    """Where new references would shrink the net's radius most, given those that exist."""
+    net, y, existing = data.pipeline.net, data.y, np.zeros(0, dtype=int)
+    space = space or (net.space if net else "alpha")
+    if space != "alpha":
+        start_cluster()
+    if has_references(data):
+        existing = data.referenced[has_reference(data.x, data.referenced)]
+    result = {"signals": len(y), "references": len(existing), "space": space, "next": [], "epsilon": None}
+    if not (count := min(count, len(y) - len(existing))):
+        return result
+    labels = data.labels(existing) if len(existing) else None
+    found = select_net(y.array, size=count, space=space, existing=labels, **_names(data))
+    return result | {
+        "next": label_texts(parse_labels(found.added, y.coordinates, y.alpha)),
+        "epsilon": found.epsilon,
+    }
+
+
+def has_references(data: Data) -> bool:
+    """Before the first measurement, the reference's path need not exist."""
+    location = data.pipeline.reference.location
+    return location.exists() or bool(location.fs.glob(location.path))
+
+
+def _span(data: Data) -> dict[str, Rows]:
+    """The signals between the outer references. Covering only these keeps the net when y is appended to."""
+    inside: dict[str, Any] = {}
+    data.y.check_alpha_kinds(data.x.coordinates, data.x.role)
+    for name, own, known in zip(
+        data.y.alpha, data.y.coordinates, data.x.labels(data.referenced), strict=True
+    ):
+        dim = str(data.y.array[name].dims[0])
+        inside[dim] = inside.get(dim, True) & (own >= known.min()) & (own <= known.max())
+    # x's alphas stay, whether it marks them as references or not: each must be found in y.
+    index = np.unravel_index(match_alphas(data.x, data.y), tuple(data.y.sizes(data.y.alpha_dims).values()))
+    return {
+        dim: np.union1d(np.flatnonzero(inside[dim]), at)
+        for dim, at in zip(data.y.alpha_dims, index, strict=True)
+    }
+
+
+def _names(data: Data) -> dict[str, Any]:
+    return {"alpha": data.pipeline.alpha, "samples": data.pipeline.samples}
+
+
+def _rows_in_x(data: Data, net: Net) -> Rows:
+    return data.x.rows_of(parse_labels(net.nodes, data.x.coordinates, data.x.alpha), "the net")

@@ -1,0 +1,122 @@
+"""Running a pipeline, and asking how far it is."""
+
+import functools
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from daskinterp.engine.memory import Workers
+from daskinterp.errors import InputError, suggestion
+from daskinterp.io.locations import Location
+from daskinterp.io.lock import lock_holder, output_lock
+from daskinterp.pipeline import netting
+from daskinterp.pipeline.applying import ledger_file
+from daskinterp.pipeline.clusters import connect
+from daskinterp.pipeline.config import load_pipeline
+from daskinterp.pipeline.currency import Currency
+from daskinterp.pipeline.data import Data
+from daskinterp.pipeline.ledger import Ledger
+from daskinterp.pipeline.output import Output
+from daskinterp.pipeline.planning import as_workers, make_plan
+from daskinterp.pipeline.progress import Progress
+from daskinterp.pipeline.stages import Stages
+from daskinterp.signals.labels import label_texts
+
+STAGES = ("select", "fit", "apply", "evaluate", "report")
+
+
+def run(path: str | os.PathLike[str], *, until: str = "report", allow_import: bool = False) -> dict[str, Any]:
+    """Bring a pipeline's output up to date, as `daskinterp run` does, and return what `--json` prints.
+
+    `until` is the last stage: "select", "fit", "apply", "evaluate" or "report". If the file names no
+    cluster, the active dask client is used and left as it was; with none, a local cluster is started.
+    """
+    return run_stages(Data(load_pipeline(path), allow_import), until, Progress())
+
+
+def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
+    if until not in STAGES:
+        raise InputError(f"{until!r} is not a stage. {suggestion(until, STAGES)}")
+    wanted, output = STAGES[: STAGES.index(until) + 1], Output(data.pipeline.output.location)
+    output.check(data.locations)
+    currency = Currency(data, output)
+    make_plan(data, as_workers(data.pipeline.cluster.resources())).check()
+    with (
+        output_lock(output.folder) as lock,
+        cluster_on_demand(data, [*data.locations, output.work]) as workers,
+    ):
+        output.claim()
+        stages = Stages(currency, workers, progress, lock.check)
+        stages.select()
+        if "fit" in wanted:
+            stages.fit()
+        if until == "fit":
+            stages.publish_model()
+        if "apply" in wanted:
+            stages.apply()
+            stages.export()
+        if "evaluate" in wanted:
+            stages.evaluate()
+        if "report" in wanted:
+            stages.report()
+        nodes = currency.nodes()
+        assert nodes is not None
+        net = output.stages().get("select", {}) if netting.is_chosen(data) else {}
+        return {
+            "output": str(output.folder),
+            "ran": stages.ran,
+            "net": {
+                "nodes": label_texts(data.x.labels(nodes)),
+                "space": net.get("space"),
+                "epsilon": net.get("epsilon"),
+            },
+            "metrics": json.loads(output.metrics.read_bytes()) if "evaluate" in wanted else None,
+        }
+
+
+@contextmanager
+def cluster_on_demand(data: Data, stores: list[Location]) -> Iterator[Callable[[], Workers]]:
+    """A function that starts the cluster, so that a run with nothing to do queues no job."""
+    pipeline = data.pipeline
+    config = pipeline.cluster if "cluster" in pipeline.model_fields_set else None
+    with ExitStack() as stack:
+        yield functools.cache(lambda: as_workers(stack.enter_context(connect(config, stores=stores))))
+
+
+def status(data: Data) -> dict[str, Any]:
+    """Each stage's state: "done", "partial", "stale" (made from other inputs or settings) or "missing"."""
+    output = Output(data.pipeline.output.location)
+    currency, records = Currency(data, output), output.stages()
+    checks: dict[str, Callable[[], bool]] = {
+        "select": lambda: currency.nodes() is not None,
+        "fit": lambda: currency.model_store() is not None,
+        "apply": lambda: currency.applying.is_done(),
+        **{f"export {kind}": functools.partial(currency.is_exported, kind) for kind in data.pipeline.export},
+        "evaluate": currency.is_evaluated,
+        "report": currency.is_reported,
+    }
+    stages: dict[str, dict[str, Any]] = {}
+    for name, is_done in checks.items():
+        ready = all(stages[earlier]["state"] == "done" for earlier in STAGES[:3] if earlier in stages)
+        record = {
+            key: value for key, value in records.get(name, {}).items() if key in ("finished", "seconds")
+        }
+        stages[name] = {
+            "state": "done" if ready and is_done() else "stale" if record else "missing",
+            **record,
+        }
+        unfinished = name == "apply" and ready and stages[name]["state"] != "done"
+        if unfinished and (ledger := Ledger.read(ledger_file(output, currency.applying.fingerprint))):
+            stages[name] = {
+                "state": "partial",
+                "written": int(ledger.written.sum()),
+                "chunks": ledger.written.size,
+            }
+    return {
+        "output": str(output.folder),
+        "complete": all(stage["state"] == "done" for stage in stages.values()),
+        "running": lock_holder(output.folder),
+        "stages": stages,
+    }
