@@ -1,13 +1,23 @@
 """report.html: one offline page about a run."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+from warnings import catch_warnings, filterwarnings
 
 import jinja2
 import xarray as xr
 
-from daskinterp.model.description import facts
+from daskinterp import __version__
+from daskinterp.errors import InputError, warn
+from daskinterp.io.redaction import redact
 from daskinterp.model.model import Model
+from daskinterp.report import tables
+from daskinterp.report.error_curves import ErrorCurves
+from daskinterp.report.excerpts import Comparison
+from daskinterp.report.pictures import error_picture, signal_pictures
+
+Drawn = TypeVar("Drawn")
 
 
 def render_report(
@@ -22,8 +32,51 @@ def render_report(
     seconds: Mapping[str, float],
     warnings: Sequence[str],
 ) -> str:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("daskinterp", "report"), autoescape=True)
-    figures = {name: metrics[name] for name in ("score", "held_out_mse", "node_mse", "expected_mse")}
-    return templates.get_template("page.html").render(
-        title=title, tables=[figures, facts(model._parts), seconds], warnings=warnings
+    """The page, from errors.zarr, metrics.json, and a few small windows of the arrays."""
+    layout, notices = model._parts.layout, list(warnings)
+    curves = functools.cache(lambda: ErrorCurves.of(errors, layout.alpha))
+
+    def comparison() -> Comparison:
+        return Comparison(observed, estimate, reference, layout.alpha, layout.samples or None, model.nodes)
+
+    signals = _attempt("signals", lambda: signal_pictures(comparison(), curves()), notices)
+    along_alpha = _attempt("errors", lambda: error_picture(curves()), notices)
+    candidates, term_sets = tables.candidates(model)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("daskinterp", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
+    templates.filters["number"] = tables.number
+    return templates.get_template("page.html").render(
+        title=title,
+        version=__version__,
+        arrays={"observed": observed, "reference": reference},
+        alpha=", ".join(layout.alpha),
+        units=layout.attrs.get("units"),
+        metrics=metrics,
+        warnings=notices,
+        signals=signals,
+        along_alpha=along_alpha,
+        estimators=tables.estimators(metrics),
+        components=tables.components(metrics),
+        choices=tables.choices(model),
+        candidates=candidates,
+        term_sets=term_sets,
+        missing=tables.missing(model),
+        timings=tables.timings(seconds),
+    )
+
+
+def _attempt(what: str, draw: Callable[[], Drawn], notices: list[str]) -> Drawn | None:
+    """The estimate is already written, so a figure that fails must not fail the run."""
+    try:
+        with catch_warnings():
+            filterwarnings("ignore", "Glyph .* missing from")  # the tables have every name in full
+            return draw()
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        notices.append(redact(f"The report has no plot of the {what}. {cause}"))
+        warn(notices[-1])
+        return None

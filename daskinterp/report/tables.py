@@ -1,0 +1,108 @@
+"""The report's tables, as text."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from daskinterp.errors import listing
+from daskinterp.model.description import facts
+from daskinterp.model.model import Model
+
+_MOST_COMPONENTS, _MOST_CANDIDATES, _MOST_NAMES = 12, 8, 24
+_ERRORS = {"held_out_mse": "held out", "expected_mse": "expected", "node_mse": "at the nodes"}
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+def number(value: Any) -> str:
+    if value is None or math.isnan(value):
+        return "\N{EN DASH}"
+    if math.isinf(value):
+        return "∞"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def estimators(metrics: Mapping[str, Any]) -> Table:
+    columns = {"score": "score", **_ERRORS}
+    rows = {"daskinterp": metrics, **metrics["baselines"]}
+    return Table(
+        ["", *columns.values()],
+        [[name, *(number(figures[key]) for key in columns)] for name, figures in rows.items()],
+    )
+
+
+def components(metrics: Mapping[str, Any]) -> Table | None:
+    """None for a single component, which the summary already shows."""
+    found, note = metrics["components"], ""
+    if len(found) < 2:
+        return None
+    if len(found) > _MOST_COMPONENTS:
+        note = f"The {_MOST_COMPONENTS} of {len(found):,} with the largest error for their variance. "
+        note += "metrics.json has them all."
+        found = sorted(found, key=_relative_error, reverse=True)[:_MOST_COMPONENTS]
+    columns = {**_ERRORS, "variance": "variance of x"}
+    return Table(
+        ["component", *columns.values()],
+        [[one["name"], *(number(one[key]) for key in columns)] for one in found],
+        note,
+    )
+
+
+def choices(model: Model) -> dict[str, str]:
+    """The model's own description, less what has a section to itself."""
+    return {
+        name: text
+        for name, text in facts(model._parts).items()
+        if not name.startswith(("left out", "expected"))
+    }
+
+
+def candidates(model: Model) -> tuple[Table, list[str]]:
+    """The best that were tried, and the sets of terms that their rows name by letter."""
+    tried = model.candidates
+    best = tried.head(_MOST_CANDIDATES).dropna(axis="columns", how="all")
+    sets = list(dict.fromkeys(best["terms"]))
+    best = best.assign(terms=[chr(ord("A") + sets.index(terms)) for terms in best["terms"]])
+    rows = [[number(cell) if isinstance(cell, Real) else str(cell) for cell in row] for row in best.values]
+    note = f"The best {len(best)} of {len(tried):,}. " * (len(best) < len(tried))
+    return Table(list(best.columns), rows, note), sets
+
+
+def missing(model: Model) -> dict[str, str]:
+    """Empty if nothing was left out."""
+    left = model.missing
+    names = {
+        "nodes": left.nodes,
+        "components of y": left.observed_components,
+        "components of x": left.reference_components,
+    }
+    found = {what: listing(items, _MOST_NAMES) for what, items in names.items() if items}
+    if left.samples:
+        share = 100 * left.samples / left.out_of
+        return {"samples at the nodes": f"{left.samples:,} of {left.out_of:,} ({share:.3g}%)", **found}
+    return found
+
+
+def timings(seconds: Mapping[str, float]) -> list[tuple[str, str, float]]:
+    """Each stage, its time, and that as a percentage of the longest. The report's own is not known yet."""
+    stages = {stage: time for stage, time in seconds.items() if stage != "report"}
+    longest = max(stages.values(), default=0) or 1
+    return [(stage, _duration(time), round(100 * time / longest, 1)) for stage, time in stages.items()]
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _relative_error(component: Mapping[str, Any]) -> float:
+    error = component["held_out_mse"] or component["expected_mse"] or 0
+    return error / component["variance"] if component["variance"] else 0

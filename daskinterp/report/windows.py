@@ -1,0 +1,81 @@
+"""Which part of a signal to show, so that reading it is cheap whatever the signal's size."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import xarray as xr
+
+from daskinterp.errors import InputError
+from daskinterp.signals.signal_set import SignalSet
+
+LONGEST_TRACE, LONGEST_SIDE = 240, 768
+DECODED_BYTES, LARGEST_CHUNK_BYTES = 64 * 2**20, 256 * 2**20
+_SHORTEST_SIDE, _MANY_COMPONENTS = 8, 48
+
+
+def shown_dims(y: SignalSet, estimate: SignalSet) -> tuple[str, ...]:
+    """Two dimensions for a frame, one for a trace, or none if a signal has no samples."""
+    samples = y.sizes(y.sample_dims)
+    sides = {dim: size for dim, size in samples.items() if size >= _SHORTEST_SIDE}
+    if len(sides) < 2:
+        # An image can also have its rows, or all its pixels, as components.
+        sides |= {
+            dim: size
+            for dim, size in estimate.sizes(estimate.component_dims).items()
+            if size >= _MANY_COMPONENTS and y.array.sizes.get(dim) == size and _is_numbered(y.array, dim)
+        }
+    pair = sorted(sides, key=lambda dim: -sides[dim])[:2]
+    if len(pair) == 2 and (set(pair) <= set(samples) or sides[pair[0]] <= 4 * sides[pair[1]]):
+        return tuple(str(dim) for dim in y.array.dims if dim in pair)
+    return tuple(sorted(samples, key=lambda dim: -samples[dim])[:1])
+
+
+def crop(arrays: Sequence[xr.DataArray], dims: Sequence[str], place: float) -> dict[str, slice]:
+    """A window, `place` of the way along each dimension. Striding instead would decode every chunk."""
+    sizes = arrays[0].sizes
+    lengths = {dim: min(sizes[dim], LONGEST_SIDE if len(dims) == 2 else LONGEST_TRACE) for dim in dims}
+    while True:
+        starts = {dim: int(place * (sizes[dim] - length)) for dim, length in lengths.items()}
+        window = {dim: slice(starts[dim], starts[dim] + lengths[dim]) for dim in dims}
+        costly = [array for array in arrays if _is_costly(array, window)]
+        if not costly:
+            return window
+        touched = _chunks_touched(costly[0], window)
+        lengths[max(touched, key=lambda dim: touched[dim])] //= 2
+
+
+def check_chunks(signals: SignalSet) -> None:
+    if signals.array.chunks is None and (size := _chunk_bytes(signals.array)) > LARGEST_CHUNK_BYTES:
+        raise InputError(
+            f"{signals.role} is stored in chunks of {size / 2**20:.0f} MiB, too large to decode for a "
+            f"picture. Store it in chunks under {LARGEST_CHUNK_BYTES // 2**20} MiB."
+        )
+
+
+def _is_costly(array: xr.DataArray, window: Mapping[str, slice]) -> bool:
+    # Even a small window can lie across a chunk's edge in each dimension.
+    chunks = math.prod(_chunks_touched(array, window).values())
+    return chunks > 2 ** len(window) and chunks * _chunk_bytes(array) > DECODED_BYTES
+
+
+def _chunks_touched(array: xr.DataArray, window: Mapping[str, slice]) -> dict[str, int]:
+    chunk = _chunk(array)
+    return {
+        dim: (part.stop - 1) // chunk[dim] - part.start // chunk[dim] + 1 if dim in chunk else 1
+        for dim, part in window.items()
+    }
+
+
+def _chunk_bytes(array: xr.DataArray) -> int:
+    return math.prod(_chunk(array).values()) * array.dtype.itemsize
+
+
+def _chunk(array: xr.DataArray) -> dict[str, int]:
+    """The block that is decoded at once; empty for an array in memory."""
+    if array.chunks is not None:
+        return {str(dim): max(lengths) for dim, lengths in zip(array.dims, array.chunks, strict=True)}
+    return dict(array.encoding.get("preferred_chunks", {}))
+
+
+def _is_numbered(array: xr.DataArray, dim: str) -> bool:
+    return dim not in array.indexes or array.indexes[dim].dtype.kind in "iuf"
