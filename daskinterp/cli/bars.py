@@ -38,9 +38,11 @@ def showing_progress() -> Iterator[Progress]:
         return
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
         yield Progress()
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)

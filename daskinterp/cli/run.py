@@ -26,13 +26,10 @@ def select(
     """Choose the net among the references that exist, and say where to measure next."""
     data = open_pipeline(pipeline, allow_import)
     from daskinterp.cli.bars import showing_progress
-    from daskinterp.pipeline.netting import has_references, measure_next
-    from daskinterp.pipeline.running import cluster_on_demand, run_stages
+    from daskinterp.pipeline.running import select_and_suggest
 
     with showing_progress() as progress:
-        result = run_stages(data, "select", progress) if has_references(data) else {}
-    with cluster_on_demand(data, [data.pipeline.observed.location]) as workers:
-        result["suggested"] = measure_next(data, count, space, workers)
+        result = select_and_suggest(data, count, space, progress)
     show(result, as_json, _selection_lines)
 
 

@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from daskinterp.cli.common import AllowImport
+
 
 def submit(
     pipeline: Annotated[Path, typer.Argument(metavar="PIPELINE.yaml", help="The pipeline file.")],
@@ -24,6 +26,7 @@ def submit(
     ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the script; write and submit nothing.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
+    allow_import: AllowImport = False,
 ) -> None:
     """Run a pipeline as a Slurm or PBS job, which resumes if it is pre-empted."""
     from daskinterp.pipeline import submit as batch
@@ -39,6 +42,7 @@ def submit(
         "memory": memory,
         "name": name,
         "directives": directive,
+        "allow_import": allow_import,
     }
     if dry_run:
         text = batch.batch_script(loaded, **options)

@@ -1,6 +1,7 @@
 """The estimate's zarr store: created empty, filled by the workers, and marked complete last."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from zarr.core.array_spec import ArrayConfig
 from daskinterp.arrays import Array, Box
 from daskinterp.io.datasets import write_failure, write_group, writing
 from daskinterp.io.locations import Location
+from daskinterp.io.redaction import reporting
 
 FORMAT, VERSION, VARIABLE = "estimate", 1, "estimate"
 
@@ -35,7 +37,8 @@ def create_estimate(
         "complete": False,
         **attrs,
     }
-    encoding = {VARIABLE: {"chunks": chunks, "fill_value": template.dtype.type(np.nan)}}
+    missing = complex(np.nan, np.nan) if template.dtype.kind == "c" else np.nan
+    encoding = {VARIABLE: {"chunks": chunks, "fill_value": template.dtype.type(missing)}}
     with writing(location):
         write_group(location, dataset, compute=False, encoding=encoding)
 
@@ -50,6 +53,29 @@ def mark_complete(location: Location) -> None:
         zarr.open_group(location.store(), mode="r+").attrs["complete"] = True
 
 
+def chunk_key(index: tuple[int, ...]) -> str:
+    return "/".join([VARIABLE, "c", *map(str, index)])
+
+
+def stored_chunks(location: Location) -> Iterator[tuple[int, ...]]:
+    """The index of each chunk that has a file. An empty file, as a power cut leaves, counts as none."""
+    folder = location / chunk_key(())
+    with reporting("list", folder):
+        for path, size in _file_sizes(folder):
+            index = path.removeprefix(folder.path).replace(os.sep, "/").split("/")[1:]
+            if size and all(map(str.isdecimal, index)):
+                yield tuple(map(int, index))
+
+
+def _file_sizes(folder: Location) -> Iterator[tuple[str, int]]:
+    if not folder.is_local:
+        yield from ((path, info["size"]) for path, info in folder.fs.find(folder.path, detail=True).items())
+        return
+    for parent, _, names in os.walk(folder.path):
+        for path in (os.path.join(parent, name) for name in names if name.isdecimal()):
+            yield path, os.path.getsize(path)
+
+
 @dataclass(frozen=True)
 class ChunkWriter:
     array: zarr.Array
@@ -57,7 +83,8 @@ class ChunkWriter:
 
     @classmethod
     def open(cls, location: Location) -> "ChunkWriter":
-        stored = zarr.open_array(location.store(), path=VARIABLE, mode="r+").async_array
+        with reporting("open", location):
+            stored = zarr.open_array(location.store(), path=VARIABLE, mode="r+").async_array
         # Every chunk gets a file, and zarr is spared comparing each with the fill value.
         config = ArrayConfig(order="C", write_empty_chunks=True)
         return cls(
@@ -71,6 +98,3 @@ class ChunkWriter:
             raise
         except Exception as error:  # object stores have error types of their own
             raise write_failure(self.path, error) from None
-
-    def key(self, index: tuple[int, ...]) -> str:
-        return f"{VARIABLE}/{self.array.metadata.encode_chunk_key(index)}"

@@ -20,11 +20,18 @@ from daskinterp.engine.shapes import Shape
 from daskinterp.engine.writing import write_chunks
 from daskinterp.errors import InputError, StorageError, suggestion
 from daskinterp.io.datasets import root_attributes
-from daskinterp.io.estimate_store import VERSION, ChunkWriter, create_estimate, mark_complete
+from daskinterp.io.estimate_store import (
+    VERSION,
+    ChunkWriter,
+    chunk_key,
+    create_estimate,
+    mark_complete,
+    stored_chunks,
+)
 from daskinterp.io.locations import Location, publish, reuse_files
 from daskinterp.model.estimate import Estimate
 from daskinterp.pipeline.data import Data
-from daskinterp.pipeline.fingerprints import fingerprint
+from daskinterp.pipeline.fingerprints import fingerprint, label_hashes
 from daskinterp.pipeline.ledger import Ledger
 from daskinterp.pipeline.output import Output
 
@@ -34,13 +41,10 @@ def estimate_chunk(blocking: Blocking, asked: dict[str, int]) -> Shape:
     for dim in asked:
         if dim not in sizes:
             raise InputError(
-                f"estimate.chunks names {dim!r}, which is no alpha or sample dimension. {suggestion(dim, sizes)}"
+                f"estimate.chunks names {dim!r}, which is no alpha or sample dimension. "
+                + suggestion(dim, sizes)
             )
     return blocking.stored_chunk() | {dim: min(length, sizes[dim]) for dim, length in asked.items()}
-
-
-def ledger_file(output: Output, name: str) -> Location:
-    return output.work / f"ledger-{name}.npz"
 
 
 @dataclass(frozen=True)
@@ -60,9 +64,9 @@ class Applying:
         attrs = root_attributes(self.output.estimate)
         if attrs.get("daskinterp_format_version", 0) > VERSION:
             raise InputError(
-                f"{self.output.estimate} was written by a newer daskinterp. Upgrade, or choose another output."
+                f"{self.output.estimate} was written by a newer daskinterp. Upgrade, or use another output."
             )
-        return attrs.get("fingerprint") == self.fingerprint and attrs["complete"]
+        return attrs.get("fingerprint") == self.fingerprint and attrs.get("complete") is True
 
     def recover(self) -> None:
         """Finish a replacement that was cut short."""
@@ -71,39 +75,56 @@ class Applying:
             with suppress(StorageError):  # there was none
                 publish(self._staging, self.output.estimate)
 
+    def unfinished(self) -> Ledger | None:
+        """What an earlier run of the same inputs wrote."""
+        return Ledger.read(self._ledger_of(self.fingerprint)) if root_attributes(self._staging) else None
+
     def write(self, workers: Callable[[], Workers], progress: Callable[[int, int], None]) -> dict[str, int]:
         """Compute the chunks that no earlier run did. `workers` starts the cluster."""
-        ledger = (
-            Ledger.read(ledger_file(self.output, self.fingerprint))
-            if root_attributes(self._staging)
-            else None
-        )
-        ledger = ledger or self._start(workers())
-        writer = ChunkWriter.open(self._staging)
-        chunk = self._chunk_of(self._staging)
-        self._reuse(ledger, writer)
+        ledger = self.unfinished() or self._start(workers())
+        ledger.written &= self._present(self._staging)
+        self._reuse(ledger)
         pending = ~ledger.written
-
-        def written(place: Box) -> None:
-            ledger.mark(place)
-            progress(np.count_nonzero(ledger.written), pending.size)
-
         if pending.any():
-            progress(np.count_nonzero(ledger.written), pending.size)
-            blocking = Blocking(self.estimate.application, workers())
-            block = blocking.block(chunk)
-            blocking.cost(block).check(workers())
-            try:
-                write_chunks(self.estimate.application, chunk, block, pending, workers(), writer, written)
-            finally:
-                with suppress(StorageError):  # the disk may be full, and the first error says so
-                    ledger.save()
+            self._compute(ledger, workers(), progress)
+            if lost := np.count_nonzero(~self._present(self._staging)):
+                raise StorageError(
+                    f"{self._staging} lacks {lost} chunk(s) that workers wrote. "
+                    "Check that every worker sees the same storage, then run again."
+                )
         mark_complete(self._staging)
         return {"chunks": pending.size, "computed": int(pending.sum())}
 
     def publish(self) -> None:
         publish(self._staging, self.output.estimate)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Once the estimate is in place, only its ledger is of use."""
+        self._staging.remove()
         self._remove_others({self.fingerprint})
+
+    def _compute(self, ledger: Ledger, workers: Workers, progress: Callable[[int, int], None]) -> None:
+        app, chunk = self.estimate.application, self._chunk_of(self._staging)
+        blocking = Blocking(app, workers)
+        block = blocking.block(chunk)
+        blocking.cost(block).check(workers)
+
+        def tell() -> None:
+            progress(int(np.count_nonzero(ledger.written)), ledger.written.size)
+
+        def written(place: Box) -> None:
+            ledger.mark(place)
+            tell()
+
+        tell()
+        try:
+            write_chunks(
+                app, chunk, block, ~ledger.written, workers, ChunkWriter.open(self._staging), written
+            )
+        finally:
+            with suppress(StorageError):  # the disk may be full, and the first error says so
+                ledger.save()
 
     @property
     def _staging(self) -> Location:
@@ -111,6 +132,9 @@ class Applying:
 
     def _store_of(self, name: str) -> Location:
         return self.output.work / f"partial-{name}.zarr"
+
+    def _ledger_of(self, name: str) -> Location:
+        return self.output.work / f"ledger-{name}.npz"
 
     @cached_property
     def _recipe(self) -> str:
@@ -122,9 +146,10 @@ class Applying:
     @cached_property
     def _signal_digests(self) -> Array:
         app = self.estimate.application
-        return term_digests(
-            app.filter.terms_read, app.inputs.frame, np.arange(len(self.data.y)), self.data.signatures
-        )
+        rows = np.arange(len(self.data.y))
+        read = term_digests(app.filter.terms_read, app.inputs.frame, rows, self.data.signatures)
+        # A signal's own alpha picks its filter, even if no term reads that signal.
+        return combine([read, *label_hashes(self.data.y.labels())])
 
     @cached_property
     def _template(self) -> xr.DataArray:
@@ -135,21 +160,16 @@ class Applying:
     def _start(self, workers: Workers) -> Ledger:
         app, pipeline = self.estimate.application, self.data.pipeline
         # An earlier store's chunks can be reused only on the same grid.
-        alike = [
-            store for store in self._earlier.values() if root_attributes(store).get("recipe") == self._recipe
-        ]
-        chunk = (
-            self._chunk_of(alike[0])
-            if alike
-            else estimate_chunk(Blocking(app, workers), pipeline.estimate.chunks)
-        )
-        file = ledger_file(self.output, self.fingerprint)
+        grids = (self._chunk_of(store) for store in self._earlier.values())
+        chunk = next(grids, None) or estimate_chunk(Blocking(app, workers), pipeline.estimate.chunks)
+        file = self._ledger_of(self.fingerprint)
         file.remove()
         self._staging.remove()
         attrs: dict[str, Any] = {
             "alpha": list(pipeline.alpha),
             "samples": list(pipeline.samples),
             "fingerprint": self.fingerprint,
+            "model": self.model_digest,
             "recipe": self._recipe,
             "chunk": chunk,
             "provenance": json.dumps(self._provenance()),
@@ -160,13 +180,26 @@ class Applying:
             tuple((chunk | dict(app.components))[dim] for dim in app.dims),
             attrs,
         )
-        grid = tuple(-(-size // chunk[dim]) for dim, size in app.sizes.items())
-        ledger = Ledger(file, self._chunk_digests(chunk), np.zeros(grid, dtype=bool))
+        ledger = Ledger(file, self._chunk_digests(chunk), np.zeros(self._grid(chunk), dtype=bool))
         ledger.save()
         return ledger
 
     def _chunk_of(self, store: Location) -> Shape:
-        return {dim: root_attributes(store)["chunk"][dim] for dim in self.estimate.application.sizes}
+        chunk = root_attributes(store)["chunk"]
+        return {dim: chunk[dim] for dim in self.estimate.application.sizes}
+
+    def _grid(self, chunk: Shape) -> tuple[int, ...]:
+        return tuple(-(-size // chunk[dim]) for dim, size in self.estimate.application.sizes.items())
+
+    def _present(self, store: Location) -> Array:
+        """Which of this estimate's chunks the store has a file for, whatever its ledger says."""
+        app = self.estimate.application
+        present = np.zeros(self._grid(self._chunk_of(store)), dtype=bool)
+        axes = [app.dims.index(dim) for dim in app.sizes]
+        for index in stored_chunks(store):
+            with suppress(IndexError):  # an earlier estimate can have more signals
+                present[tuple(index[axis] for axis in axes)] = True
+        return present
 
     def _chunk_digests(self, chunk: Shape) -> Array:
         app = self.estimate.application
@@ -180,29 +213,30 @@ class Applying:
 
     @cached_property
     def _earlier(self) -> dict[str, Location]:
-        """The finished estimate, and the unfinished ones of other inputs, by fingerprint."""
+        """The finished estimate and unfinished ones, by fingerprint, that differ only in their signals."""
+        work = self.output.work
         stores = [
             self.output.estimate,
-            *(self.output.work / name for name in self.output.work.children() if name.startswith("partial-")),
+            *(work / name for name in work.children() if name.startswith("partial-")),
         ]
-        named = {root_attributes(store).get("fingerprint", ""): store for store in stores}
-        return {name: store for name, store in named.items() if name not in ("", self.fingerprint)}
+        return {
+            attrs["fingerprint"]: store
+            for store in stores
+            if (attrs := root_attributes(store)).get("recipe") == self._recipe
+            and attrs["fingerprint"] != self.fingerprint
+        }
 
-    def _reuse(self, ledger: Ledger, writer: ChunkWriter) -> None:
+    def _reuse(self, ledger: Ledger) -> None:
         app = self.estimate.application
         for name, store in self._earlier.items():
-            if (other := Ledger.read(ledger_file(self.output, name))) and (
-                offered := ledger.offered_by(other)
-            ).any():
-                places = (dict(zip(app.sizes, index, strict=True)) for index in np.argwhere(offered).tolist())
-                with suppress(FileNotFoundError):  # that store has lost chunks: compute them all anew
-                    reuse_files(
-                        store,
-                        self._staging,
-                        (writer.key(tuple(at.get(dim, 0) for dim in app.dims)) for at in places),
-                    )
-                    ledger.written |= offered
-                    ledger.save()
+            other = Ledger.read(self._ledger_of(name))
+            if other and self._chunk_of(store) == self._chunk_of(self._staging):
+                offered = ledger.offered_by(other) & self._present(store)
+                places = (dict(zip(app.sizes, index, strict=True)) for index in np.argwhere(offered))
+                keys = (chunk_key(tuple(at.get(dim, 0) for dim in app.dims)) for at in places)
+                reuse_files(store, self._staging, keys)
+                ledger.written |= offered
+                ledger.save()
         self._remove_others({self.fingerprint, root_attributes(self.output.estimate).get("fingerprint", "")})
 
     def _remove_others(self, kept: set[str]) -> None:

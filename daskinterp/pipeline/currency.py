@@ -22,7 +22,7 @@ from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import OBSERVED, REFERENCE
 
 # What a fit depends on must not vary with the cluster, so it is taken from the widest that any could run.
-_AMPLE = Workers(1, 1, 2**50)
+AMPLE = Workers(1, 1, 2**50)
 
 
 class Currency:
@@ -36,7 +36,8 @@ class Currency:
         if not netting.is_chosen(self.data):
             return netting.listed_nodes(self.data)
         record = self.output.stages().get("select", {})
-        return np.array(record["rows"]) if record.get("fingerprint") == self.net_fingerprint else None
+        is_current = record.get("fingerprint") == self.net_fingerprint and "rows" in record
+        return np.array(record["rows"]) if is_current else None
 
     @cached_property
     def net_fingerprint(self) -> str:
@@ -46,13 +47,14 @@ class Currency:
     def fit_fingerprint(self) -> str:
         data, nodes = self.data, self.nodes()
         assert nodes is not None
-        fit = data.fit(nodes, _AMPLE)
+        fit = data.fit(nodes, AMPLE)
         read = term_digests(
             [*fit.terms, OBSERVED, REFERENCE], fit.inputs.frame, fit.paired_rows, data.signatures_at_fit
         )
         labels = Axes.of(data.x.array, data.x.component_dims).coords, data.x.array.attrs
         settings = data.pipeline.model_dump(include={"filter", "alpha", "samples"})
-        return fingerprint(daskinterp.__version__, settings, read, labels)
+        terms = [term.spec() for term in fit.terms]
+        return fingerprint(daskinterp.__version__, settings, terms, read, labels)
 
     def model_store(self) -> Location | None:
         for location in (self.output.next_model, self.output.model):

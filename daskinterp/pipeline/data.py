@@ -47,6 +47,10 @@ class Data:
         sources = (self.pipeline.observed, self.pipeline.reference, *self.pipeline.inputs.values())
         return [source.location for source in sources]
 
+    @property
+    def names(self) -> dict[str, Any]:
+        return {"alpha": self.pipeline.alpha, "samples": self.pipeline.samples}
+
     @cached_property
     def options(self) -> Options:
         settings = dict(self.pipeline.filter)
@@ -62,14 +66,17 @@ class Data:
     @cached_property
     def referenced(self) -> Rows:
         """The rows of x, less those that ingest marked as having no reference."""
-        marks = self.x.array.coords.get("has_reference")
-        if marks is None or marks.dims != self.x.alpha_dims:
-            return np.arange(len(self.x))
-        if not marks.any():
+        if not self._marks.any():
             raise InputError(
                 f"{self.pipeline.reference.location} holds no reference value. Check its columns."
             )
-        return np.flatnonzero(marks.values)
+        return np.flatnonzero(self._marks)
+
+    @property
+    def has_references(self) -> bool:
+        """Before the first measurement, the reference's path need not exist."""
+        location = self.pipeline.reference.location
+        return bool(location.exists() or location.fs.glob(location.path)) and bool(self._marks.any())
 
     def labels(self, x_rows: Rows) -> Any:
         return public_labels(self.x.labels(x_rows))
@@ -97,6 +104,13 @@ class Data:
     def signatures_at_fit(self) -> dict[str, Array]:
         """Until the model holds them, carried signals come from the inputs."""
         return self.signatures | {Carried(signal).at_nodes.name: self.signatures[signal] for signal in "xy"}
+
+    @cached_property
+    def _marks(self) -> Array:
+        marks = self.x.array.coords.get("has_reference")
+        return (
+            np.ones(len(self.x), bool) if marks is None or marks.dims != self.x.alpha_dims else marks.values
+        )
 
     @cached_property
     def _precomputed(self) -> dict[str, SignalSet]:

@@ -3,6 +3,7 @@
 import io
 import time
 import zipfile
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,6 @@ from daskinterp.errors import InputError
 from daskinterp.io.locations import Location
 
 LEDGER_VERSION = 1
-_SECONDS_BETWEEN_SAVES = 0.25
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Ledger:
         try:
             with np.load(io.BytesIO(file.read_bytes()), allow_pickle=False) as stored:
                 version, ledger = int(stored["version"]), cls(file, stored["digests"], stored["written"])
-        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
             return None
         if version > LEDGER_VERSION:
             raise InputError(f"{file} was written by a newer daskinterp (ledger version {version}). Upgrade.")
@@ -44,7 +44,7 @@ class Ledger:
         np.savez_compressed(content, version=LEDGER_VERSION, digests=self.digests, written=self.written)
         self.file.write_bytes(content.getvalue())
         # On slow storage, saving must not become the work.
-        self._next_save = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
+        self._next_save = time.monotonic() + 20 * (time.monotonic() - started)
 
     def offered_by(self, other: "Ledger") -> Array:
         """The chunks that this lacks, and that `other` has from the same inputs."""

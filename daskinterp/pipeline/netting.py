@@ -38,7 +38,7 @@ def listed_nodes(data: Data) -> Rows:
 
 
 def choose_nodes(data: Data) -> dict[str, Any]:
-    net, names = data.pipeline.net, _names(data)
+    net, names = data.pipeline.net, data.names
     assert net is not None
     chosen = select_net(
         data.y.array.isel(_span(data)),
@@ -60,7 +60,7 @@ def likely_nodes(data: Data) -> Rows:
     guess = {"size": net.size or min(16, len(data.referenced))}
     goal: dict[str, Any] = {"epsilon": net.epsilon} if net.size is None and net.space == "alpha" else guess
     among = data.labels(data.referenced)
-    return _rows_in_x(data, select_net(data.y.array.isel(_span(data)), among=among, **goal, **_names(data)))
+    return _rows_in_x(data, select_net(data.y.array.isel(_span(data)), among=among, **goal, **data.names))
 
 
 def net_fingerprint(data: Data) -> str:
@@ -70,7 +70,7 @@ def net_fingerprint(data: Data) -> str:
     each = data.signatures["y"] if net.space != "alpha" else np.zeros(len(y))
     covered = xr.DataArray(each.reshape(tuple(y.sizes(y.alpha_dims).values())), dims=y.alpha_dims)
     covered = covered.assign_coords({name: y.array[name].variable for name in y.alpha}).isel(_span(data))
-    return fingerprint(net.model_dump(), _names(data), covered.to_dataset(name=""), data.signatures["x"])
+    return fingerprint(net.model_dump(), data.names, covered.to_dataset(name=""), data.signatures["x"])
 
 
 def measure_next(
@@ -81,23 +81,17 @@ def measure_next(
     space = space or (net.space if net else "alpha")
     if space != "alpha":
         start_cluster()
-    if has_references(data):
+    if data.has_references:
         existing = data.referenced[has_reference(data.x, data.referenced)]
     result = {"signals": len(y), "references": len(existing), "space": space, "next": [], "epsilon": None}
     if not (count := min(count, len(y) - len(existing))):
         return result
     labels = data.labels(existing) if len(existing) else None
-    found = select_net(y.array, size=count, space=space, existing=labels, **_names(data))
+    found = select_net(y.array, size=count, space=space, existing=labels, **data.names)
     return result | {
         "next": label_texts(parse_labels(found.added, y.coordinates, y.alpha)),
         "epsilon": found.epsilon,
     }
-
-
-def has_references(data: Data) -> bool:
-    """Before the first measurement, the reference's path need not exist."""
-    location = data.pipeline.reference.location
-    return location.exists() or bool(location.fs.glob(location.path))
 
 
 def _span(data: Data) -> dict[str, Rows]:
@@ -115,10 +109,6 @@ def _span(data: Data) -> dict[str, Rows]:
         dim: np.union1d(np.flatnonzero(inside[dim]), at)
         for dim, at in zip(data.y.alpha_dims, index, strict=True)
     }
-
-
-def _names(data: Data) -> dict[str, Any]:
-    return {"alpha": data.pipeline.alpha, "samples": data.pipeline.samples}
 
 
 def _rows_in_x(data: Data, net: Net) -> Rows:

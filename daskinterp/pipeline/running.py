@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from daskinterp.engine.memory import Workers
+from daskinterp.engine.graph import active_client
+from daskinterp.engine.memory import Workers, active_workers
 from daskinterp.errors import InputError, suggestion
 from daskinterp.io.locations import Location
 from daskinterp.io.lock import lock_holder, output_lock
 from daskinterp.pipeline import netting
-from daskinterp.pipeline.applying import ledger_file
+from daskinterp.pipeline.cluster_config import ClusterConfig, SchedulerConfig
 from daskinterp.pipeline.clusters import connect
 from daskinterp.pipeline.config import load_pipeline
-from daskinterp.pipeline.currency import Currency
+from daskinterp.pipeline.currency import AMPLE, Currency
 from daskinterp.pipeline.data import Data
-from daskinterp.pipeline.ledger import Ledger
 from daskinterp.pipeline.output import Output
 from daskinterp.pipeline.planning import as_workers, make_plan
 from daskinterp.pipeline.progress import Progress
@@ -39,21 +39,28 @@ def run(path: str | os.PathLike[str], *, until: str = "report", allow_import: bo
 def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
     if until not in STAGES:
         raise InputError(f"{until!r} is not a stage. {suggestion(until, STAGES)}")
-    wanted, output = STAGES[: STAGES.index(until) + 1], Output(data.pipeline.output.location)
-    output.check(data.locations)
+    wanted, output = STAGES[: STAGES.index(until) + 1], Output.checked(data.pipeline)
     currency = Currency(data, output)
-    make_plan(data, as_workers(data.pipeline.cluster.resources())).check()
+    planned = _planned_workers(data)
+    make_plan(data, planned).check()
     with (
         output_lock(output.folder) as lock,
-        cluster_on_demand(data, [*data.locations, output.work]) as workers,
+        cluster_on_demand(data, [*data.locations, output.work]) as start,
     ):
+
+        @functools.cache
+        def workers() -> Workers:
+            if start() != planned:  # so that an application that cannot fit is refused before the fit
+                make_plan(data, start()).check()
+            return start()
+
         output.claim()
         stages = Stages(currency, workers, progress, lock.check)
         stages.select()
         if "fit" in wanted:
             stages.fit()
         if until == "fit":
-            stages.publish_model()
+            stages.publish_model_alone()
         if "apply" in wanted:
             stages.apply()
             stages.export()
@@ -76,18 +83,38 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         }
 
 
+def select_and_suggest(data: Data, count: int, space: str | None, progress: Progress) -> dict[str, Any]:
+    """Say where to measure next, and choose the net once there are references enough for it."""
+    Output.checked(data.pipeline)
+    with cluster_on_demand(data, [data.pipeline.observed.location]) as workers:
+        suggested = netting.measure_next(data, count, space, workers)
+    needed = (data.pipeline.net and data.pipeline.net.size) or 1
+    selected = run_stages(data, "select", progress) if suggested["references"] >= needed else {}
+    return selected | {"suggested": suggested}
+
+
 @contextmanager
 def cluster_on_demand(data: Data, stores: list[Location]) -> Iterator[Callable[[], Workers]]:
     """A function that starts the cluster, so that a run with nothing to do queues no job."""
-    pipeline = data.pipeline
-    config = pipeline.cluster if "cluster" in pipeline.model_fields_set else None
     with ExitStack() as stack:
-        yield functools.cache(lambda: as_workers(stack.enter_context(connect(config, stores=stores))))
+        yield functools.cache(lambda: as_workers(stack.enter_context(connect(_cluster(data), stores=stores))))
+
+
+def _cluster(data: Data) -> ClusterConfig | None:
+    return data.pipeline.cluster if "cluster" in data.pipeline.model_fields_set else None
+
+
+def _planned_workers(data: Data) -> Workers:
+    if isinstance(_cluster(data), SchedulerConfig):
+        return AMPLE  # only the scheduler knows
+    if _cluster(data) is None and active_client():
+        return active_workers()
+    return as_workers(data.pipeline.cluster.resources())
 
 
 def status(data: Data) -> dict[str, Any]:
     """Each stage's state: "done", "partial", "stale" (made from other inputs or settings) or "missing"."""
-    output = Output(data.pipeline.output.location)
+    output = Output.checked(data.pipeline)
     currency, records = Currency(data, output), output.stages()
     checks: dict[str, Callable[[], bool]] = {
         "select": lambda: currency.nodes() is not None,
@@ -108,7 +135,7 @@ def status(data: Data) -> dict[str, Any]:
             **record,
         }
         unfinished = name == "apply" and ready and stages[name]["state"] != "done"
-        if unfinished and (ledger := Ledger.read(ledger_file(output, currency.applying.fingerprint))):
+        if unfinished and (ledger := currency.applying.unfinished()):
             stages[name] = {
                 "state": "partial",
                 "written": int(ledger.written.sum()),

@@ -23,7 +23,7 @@ OWN, POOLED, OBSERVED = "daskinterp", "pooled Wiener", "y itself"
 
 def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Dataset:
     """What `evaluate` gives, for each `estimator`, with the `expected_error` of those that state one."""
-    y, x, names = data.y, data.x, {"alpha": data.pipeline.alpha, "samples": data.pipeline.samples}
+    y, x, names = data.y, data.x, data.names
     index = np.unravel_index(match_alphas(x, y), tuple(y.sizes(y.alpha_dims).values()))
     referenced = y.array.isel({dim: np.unique(at) for dim, at in zip(y.alpha_dims, index, strict=True)})
     estimates = {OWN: (estimate, model.expected_error)}

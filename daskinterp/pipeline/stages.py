@@ -10,8 +10,8 @@ from typing import Any
 import xarray as xr
 
 from daskinterp.engine.memory import Workers
-from daskinterp.errors import DaskinterpWarning, InputError, warn
-from daskinterp.io.datasets import open_group, write_groups
+from daskinterp.errors import DaskinterpWarning, warn
+from daskinterp.io.datasets import open_group, root_attributes, write_groups
 from daskinterp.io.estimate_store import VARIABLE
 from daskinterp.io.export import export_csv, export_netcdf
 from daskinterp.io.locations import publish, staged
@@ -47,7 +47,7 @@ class Stages:
             self._progress.skipped("select")
 
     def fit(self) -> None:
-        """The model waits beside the results until `publish_model`, so that it never sits with an older estimate."""
+        """The model waits out of sight until its estimate is whole."""
         if self._is.model_store():
             return self._progress.skipped("fit")
         nodes, workers = self._is.nodes(), self._workers()
@@ -69,27 +69,30 @@ class Stages:
                 parts, self._output.next_model, False, fingerprint=self._is.fit_fingerprint, digest=digest
             )
 
-    def publish_model(self) -> None:
-        self._check_lock()
-        if self._is.model_store() != self._output.next_model:
-            self._output.next_model.remove()
-        publish(self._output.next_model, self._output.model)
+    def publish_model_alone(self) -> None:
+        """For a run that ends with the fit."""
+        self._publish_model()
+        applied = root_attributes(self._output.estimate).get("model")
+        if applied not in (None, root_attributes(self._output.model)["digest"]):
+            warn(f"{self._output.estimate} is still that of the earlier model. `daskinterp run` replaces it.")
 
     def apply(self) -> None:
-        if not self._output.estimate.exists():
-            self.publish_model()
+        if not self._output.has_results():
+            self._publish_model()
         applying = self._is.applying
         applying.recover()
         if applying.is_done():
             self._progress.skipped("apply")
-            applying.publish()
+            applying.tidy()
         else:
             with self._stage("apply", applying.fingerprint) as facts:
                 facts.update(applying.write(self._workers, self._advanced))
+                # The old results go before any new one comes, so that no kill leaves them side by side.
                 self._check_lock()
                 self._output.remove_derived()
+                self._discard_old_model()
                 applying.publish()
-        self.publish_model()
+        self._publish_model()
 
     def evaluate(self) -> None:
         if self._is.is_evaluated():
@@ -99,6 +102,7 @@ class Stages:
             model = self._is.model()
             errors = measure_errors(self._data, model, self._estimate())
             self._output.report.remove()
+            self._output.metrics.remove()
             with staged(self._output.errors) as draft:
                 write_groups(draft, {"": errors.assign_attrs(fingerprint=self._is.errors_fingerprint)})
             self._output.metrics.write_bytes(json.dumps(summarise(errors, model), indent=1).encode())
@@ -110,9 +114,7 @@ class Stages:
                 self._progress.skipped(stage)
                 continue
             if stage not in self._output.stages():
-                if target.exists():
-                    raise InputError(f"{target} exists, and no daskinterp run wrote it. Move it away.")
-                self._output.record(stage)
+                self._output.record(stage)  # from now on, a file of that name is ours
             with self._stage(stage, self._is.applying.fingerprint):
                 {"netcdf": export_netcdf, "csv": export_csv}[kind](self._output.estimate, target)
 
@@ -137,6 +139,15 @@ class Stages:
                 warnings=records.get("fit", {}).get("warnings", []),
             )
             self._output.report.write_bytes(page.encode())
+
+    def _discard_old_model(self) -> None:
+        is_new = self._is.model_store() == self._output.next_model
+        self._output.discard(self._output.model if is_new else self._output.next_model)
+
+    def _publish_model(self) -> None:
+        self._check_lock()
+        self._discard_old_model()
+        publish(self._output.next_model, self._output.model)
 
     def _estimate(self) -> xr.DataArray:
         return open_signals(self._output.estimate, VARIABLE, alpha=self._data.pipeline.alpha)

@@ -42,6 +42,7 @@ class JobOptions(Section):
     cores: Count | None = None
     memory: Memory | None = None
     directives: Lines = ()
+    allow_import: bool = False
 
 
 class Submission(NamedTuple):
@@ -109,6 +110,7 @@ def _script(pipeline: Pipeline, job: JobOptions) -> str:
         raise InputError(f"A batch script cannot name {str(pipeline.file)!r}. Give it a plainer path.")
     header = _slurm_header if job.system == "slurm" else _pbs_header
     run = [sys.executable, "-m", "daskinterp", "run", str(pipeline.file)]
+    run += ["--allow-import"] if job.allow_import else []
     lines = [
         "#!/bin/sh",
         *header(job, _log_prefix(pipeline)),
