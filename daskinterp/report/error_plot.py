@@ -11,11 +11,14 @@ from matplotlib.ticker import StrMethodFormatter
 from daskinterp.arrays import Array
 from daskinterp.report import style
 from daskinterp.report.error_curves import ErrorCurves
-from daskinterp.report.style import ESTIMATE, FAINT, INK, MUTED, NODES, SMALL, literal
+from daskinterp.report.style import ESTIMATE, FAINT, INK, NODES, SMALL, literal
 
 MOST_POINTS = 400
 _MOST_PANELS, _MOST_MARKERS = 4, 60
-_BASELINES = [(MUTED, "s"), (FAINT, "D")]
+_BASELINES = [
+    {"color": FAINT, "marker": "s", "linewidth": 1.5},
+    {"color": INK, "marker": "x", "linewidth": 1, "linestyle": ":"},
+]
 
 
 def draw_errors(curves: ErrorCurves, width: float) -> Figure:
@@ -62,9 +65,8 @@ def _draw_panel(axes: Axes, curves: ErrorCurves, places: Array) -> None:
     at_nodes = series(
         own, curves.is_node, f"{name}, at the nodes", False, color=NODES, marker="o", ms=5, mew=0, zorder=4
     )
-    for (name, errors), (colour, marker) in zip(baselines, itertools.cycle(_BASELINES)):
-        look = {"color": colour, "marker": marker, "ms": 2.5 if joined else 4, "lw": 1}
-        levels.extend(series(errors, among, f"{name}, {where}", joined, **look))
+    for (name, errors), look in zip(baselines, itertools.cycle(_BASELINES)):
+        levels.extend(series(errors, among, f"{name}, {where}", joined, ms=3 if joined else 5, **look))
     if np.isfinite(curves.expected):
         axes.axhline(curves.expected, color=ESTIMATE, linewidth=0.9, linestyle=(0, (4, 3)), label="expected")
     if len(at_nodes) <= _MOST_MARKERS:

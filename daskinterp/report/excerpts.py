@@ -30,7 +30,7 @@ class Excerpt:
     observed: Array
     estimate: Array
     reference: Array | None
-    observed_names: list[str]
+    observed_name: str
     names: list[str]  # of the estimate's components, with their units
     expected_error: Array
     same_quantity: bool
@@ -90,7 +90,7 @@ class Comparison:
         tried = []
         for place in (0.5, 0.0, 1.0):  # the middle may be all land
             fixed = {dim: int(place * (size - 1)) for dim, size in own.sizes(own.sample_dims).items()}
-            window = fixed | windows.crop([one.array for one in present], dims, place)
+            window: dict[str, Any] = fixed | windows.crop([one.array for one in present], dims, place)
             if window not in tried:
                 tried.append(window)
                 estimate = self._read(own, row, shown, window)
@@ -108,14 +108,16 @@ class Comparison:
             reference = reference if np.isfinite(reference).any() else None
         kind = NO_REFERENCE if reference is None else HELD_OUT if self._nodes_known else ""
         return Excerpt(
-            alpha=f"{', '.join(own.alpha)} {label_texts(labels)[0]}",
+            alpha=f"{', '.join(own.alpha)} {label_texts(labels)[0]}".replace(" 00:00:00", ""),
             kind=NODE if self._is_node[row] else kind,
             scope=self._scope(window, shown),
             axes=[_axis(own.array, dim, window[dim]) for dim in dims],
             observed=self._read(y, y.rows_of(labels, own.role)[0], y_shown, window),
             estimate=estimate,
             reference=reference,
-            observed_names=_names(inputs, y_shown, y.array),
+            observed_name=_names(inputs, y_shown, y.array)[0]
+            if len(inputs) == 1
+            else _some_of(y_shown, len(inputs)),
             names=_names(outputs, shown, own.array),
             expected_error=self._expected_error()[shown],
             same_quantity=same,
@@ -148,9 +150,12 @@ class Comparison:
     def _expected_error(self) -> Array:
         sizes = self.estimate.sizes(self._component_dims(self.estimate))
         stated = self.estimate.array.coords.get("expected_error")
-        if stated is None or set(stated.dims) != set(sizes):
+        if stated is None or set(stated.dims) != set(self.estimate.component_dims):
             return np.full(math.prod(sizes.values()), np.nan)
-        return stated.variable.transpose(*sizes).values.ravel()
+        squares = stated.variable.compute() ** 2
+        if within_frame := [dim for dim in self._dims if dim in squares.dims]:
+            squares = squares.mean(within_frame)
+        return np.sqrt(squares.transpose(*sizes).values.ravel())
 
     def _read(self, signals: SignalSet, row: int, components: Rows, window: Mapping[str, Any]) -> Array:
         alphas, sizes = signals.sizes(signals.alpha_dims), signals.sizes(self._component_dims(signals))
@@ -173,10 +178,14 @@ class Comparison:
             elif not isinstance(part, slice) and size > 1:
                 notes.append(f"{dim}: position {part:,} of {size:,}")
         if len(shown) < (count := math.prod(own.sizes(self._component_dims(own)).values())):
-            notes.append(f"{len(shown)} of {count:,} components")
+            notes.append(_some_of(shown, count))
         if "c" in (own.array.dtype.kind, self._y.array.dtype.kind):
             notes.append("magnitudes of complex values")
         return "; ".join(notes)
+
+
+def _some_of(shown: Rows, count: int) -> str:
+    return f"{len(shown)} of " * (len(shown) < count) + f"{count:,} components"
 
 
 def _axis(array: xr.DataArray, dim: str, part: slice) -> xr.DataArray:

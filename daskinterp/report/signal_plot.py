@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import MaxNLocator
 
 from daskinterp.arrays import Array
 from daskinterp.report import style
@@ -66,7 +65,7 @@ def _draw_frames(part: SubFigure, excerpt: Excerpt) -> None:
     if len(excerpt.estimate) == 1:
         bar = part.colorbar(ScalarMappable(scale, colours), ax=panels, shrink=0.8, pad=0.015, fraction=0.03)
         bar.ax.spines[:].set_visible(False)
-        bar.ax.yaxis.set_major_locator(MaxNLocator(4))
+        bar.ax.yaxis.set_major_locator(style.round_ticks(4))
         bar.ax.tick_params(labelsize=SMALL, labelcolor=MUTED, length=0)
         bar.set_label(literal(excerpt.names[0], 24), fontsize=SMALL, color=MUTED)
 
@@ -105,8 +104,7 @@ def _draw_traces(part: SubFigure, excerpt: Excerpt) -> None:
         axes = panels.pop(0)
         for values in excerpt.observed:
             trace(axes, _standardised(values), color=MUTED, linewidth=0.6, alpha=0.55)
-        names = literal(", ".join(filter(None, excerpt.observed_names)), 34)
-        _name(axes, "observed, standardised" + (names and f": {names}"))
+        _name(axes, literal(f"observed, standardised: {excerpt.observed_name}".removesuffix(": ")))
     for number, axes in enumerate(panels):
         estimate, error = np.atleast_1d(excerpt.estimate[number]), excerpt.expected_error[number]
         if overlaid:

@@ -45,13 +45,17 @@ def literal(text: object, longest: int = _LONGEST_TEXT) -> str:
     return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
 
 
+def round_ticks(most: int, integer: bool = False) -> MaxNLocator:
+    return MaxNLocator(most + 1, steps=[1, 2, 5, 10], integer=integer)
+
+
 def tidy(axes: Axes) -> None:
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.spines["bottom"].set_color(FAINT)
     axes.tick_params(which="both", color=FAINT, labelcolor=MUTED, labelsize=SMALL, left=False)
     axes.grid(axis="y", color=RULE, linewidth=0.7)
     axes.set_axisbelow(True)
-    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.set_major_locator(round_ticks(4))
     for axis in (axes.xaxis, axes.yaxis):
         axis.get_offset_text().set(color=MUTED, fontsize=SMALL)
 
@@ -59,7 +63,7 @@ def tidy(axes: Axes) -> None:
 def lay_along(axes: Axes, coordinate: xr.DataArray, ticks: int) -> Array:
     """Label the horizontal axis with a coordinate, and return where its values lie."""
     values, unit = np.asarray(coordinate.values), coordinate.attrs.get("units")
-    axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=values.dtype.kind != "f"))
+    axes.xaxis.set_major_locator(round_ticks(ticks, integer=values.dtype.kind != "f"))
     if values.dtype.kind == "M":
         places = matplotlib.dates.date2num(values)
         locator = matplotlib.dates.AutoDateLocator(minticks=2, maxticks=max(ticks + 1, 7))
@@ -86,7 +90,7 @@ def _lay_calendar(axes: Axes, dates: Array, ticks: int) -> Array:
     if np.ptp(days) > 1500:
         return np.array([date.year + (date.dayofyr - 1) / 366 for date in dates])
     form = "%Y-%m-%d" if np.ptp(days) >= 3 or len(dates) == 1 else "%m-%d %H:%M"
-    axes.xaxis.set_major_locator(MaxNLocator(max(ticks // 2, 3)))
+    axes.xaxis.set_major_locator(round_ticks(ticks // 2 + 1))
     axes.xaxis.set_major_formatter(
         FuncFormatter(lambda day, _: (first + datetime.timedelta(days=float(day))).strftime(form))
     )

@@ -68,6 +68,7 @@ def candidates(model: Model) -> tuple[Table, list[str]]:
     """The best that were tried, and the sets of terms that their rows name by letter."""
     tried = model.candidates
     best = tried.head(_MOST_CANDIDATES).dropna(axis="columns", how="all")
+    best = best[sorted(best.columns, key=lambda name: name not in ("solver", "score", "share"))]
     sets = list(dict.fromkeys(best["terms"]))
     best = best.assign(terms=[chr(ord("A") + sets.index(terms)) for terms in best["terms"]])
     rows = [[number(cell) if isinstance(cell, Real) else str(cell) for cell in row] for row in best.values]
