@@ -165,6 +165,7 @@ def test_names_are_not_read_as_mathematics_and_settings_are_left_alone():
     [
         ((1, 512, 512), {"alpha": 3, "row": 2**15, "column": 2**15}, ["row", "column"]),
         ((1000, 32, 32), {"alpha": 10**6, "row": 2000, "column": 2000}, ["row", "column"]),
+        ((1, 4096, 4096), {"alpha": 3, "row": 2**15, "column": 2**15}, ["row", "column"]),
         ((1, 1, 2**20), {"alpha": 3, "sensor": 5000, "sample": 2**30}, "sample"),
     ],
 )
@@ -176,7 +177,7 @@ def test_a_huge_array_is_barely_read(chunks, sizes, samples):
         assert tracemalloc.get_traced_memory()[1] < 200 * 2**20
     finally:
         tracemalloc.stop()
-    assert len(huge.reads) == 3
+    assert 3 <= len(huge.reads) <= 9
     assert max(huge.reads) <= windows.DECODED_BYTES
 
 

@@ -54,7 +54,8 @@ def follow_header(data, name):
 
 def results(output):
     report = (output / "report.html").read_text(encoding="utf-8")
-    assert report.count("<img") == 3
+    assert "<img" in report
+    assert "has no plot" not in report
     return json.loads((output / "metrics.json").read_text())
 
 

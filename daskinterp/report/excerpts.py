@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -158,14 +159,11 @@ class Comparison:
         return np.sqrt(squares.transpose(*sizes).values.ravel())
 
     def _read(self, signals: SignalSet, row: int, components: Rows, window: Mapping[str, Any]) -> Array:
-        alphas, sizes = signals.sizes(signals.alpha_dims), signals.sizes(self._component_dims(signals))
-        at = dict(zip(alphas, map(int, np.unravel_index(row, tuple(alphas.values()))), strict=True))
-        index = np.unravel_index(components, tuple(sizes.values())) if sizes else ()
-        unique = [np.unique(positions, return_inverse=True) for positions in index]
-        wanted = {dim: positions for dim, (positions, _) in zip(sizes, unique, strict=True)}
-        block = signals.array.variable.isel({**at, **window, **wanted}).compute()
-        values = block.transpose(*sizes, *self._dims).values
-        values = values[tuple(inverse for _, inverse in unique)] if sizes else values[np.newaxis]
+        at = _unravel(row, signals.sizes(signals.alpha_dims)) | dict(window)
+        sizes = signals.sizes(self._component_dims(signals))
+        # One component at a time, since each may lie in large chunks of its own.
+        pieces = dask.compute(*(signals.array.variable.isel(at | _unravel(one, sizes)) for one in components))
+        values = np.stack([piece.compute().transpose(*self._dims).values for piece in pieces])
         values = np.abs(values) if values.dtype.kind == "c" else values.astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 
@@ -186,6 +184,14 @@ class Comparison:
 
 def _some_of(shown: Rows, count: int) -> str:
     return f"{len(shown)} of " * (len(shown) < count) + f"{count:,} components"
+
+
+def _unravel(flat: int, sizes: Mapping[str, int]) -> dict[str, int]:
+    return (
+        dict(zip(sizes, map(int, np.unravel_index(flat, tuple(sizes.values()))), strict=True))
+        if sizes
+        else {}
+    )
 
 
 def _axis(array: xr.DataArray, dim: str, part: slice) -> xr.DataArray:

@@ -32,16 +32,18 @@ def shown_dims(y: SignalSet, estimate: SignalSet) -> tuple[str, ...]:
 
 def crop(arrays: Sequence[xr.DataArray], dims: Sequence[str], place: float) -> dict[str, slice]:
     """A window, `place` of the way along each dimension. Striding instead would decode every chunk."""
-    sizes = arrays[0].sizes
-    lengths = {dim: min(sizes[dim], LONGEST_SIDE if len(dims) == 2 else LONGEST_TRACE) for dim in dims}
-    while True:
-        starts = {dim: int(place * (sizes[dim] - length)) for dim, length in lengths.items()}
-        window = {dim: slice(starts[dim], starts[dim] + lengths[dim]) for dim in dims}
-        costly = [array for array in arrays if _is_costly(array, window)]
-        if not costly:
-            return window
-        touched = _chunks_touched(costly[0], window)
-        lengths[max(touched, key=lambda dim: touched[dim])] //= 2
+    window = {}
+    for dim in dims:
+        size = arrays[0].sizes[dim]
+        length = min(size, LONGEST_SIDE if len(dims) == 2 else LONGEST_TRACE)
+        start = int(place * (size - length))
+        window[dim] = slice(start, start + length)
+    for array in arrays:
+        chunk, affordable = _chunk(array), max(1, DECODED_BYTES // _chunk_bytes(array))
+        while math.prod((touched := _chunks_touched(chunk, window)).values()) > affordable:
+            dim = max(touched, key=touched.__getitem__)
+            window[dim] = _without_an_end_chunk(window[dim], chunk[dim])
+    return window
 
 
 def check_chunks(signals: SignalSet) -> None:
@@ -52,14 +54,15 @@ def check_chunks(signals: SignalSet) -> None:
         )
 
 
-def _is_costly(array: xr.DataArray, window: Mapping[str, slice]) -> bool:
-    # Even a small window can lie across a chunk's edge in each dimension.
-    chunks = math.prod(_chunks_touched(array, window).values())
-    return chunks > 2 ** len(window) and chunks * _chunk_bytes(array) > DECODED_BYTES
+def _without_an_end_chunk(part: slice, chunk: int) -> slice:
+    """Drop the end that holds less of the window."""
+    first_edge, last_edge = (part.start // chunk + 1) * chunk, (part.stop - 1) // chunk * chunk
+    if first_edge - part.start < part.stop - last_edge:
+        return slice(first_edge, part.stop)
+    return slice(part.start, last_edge)
 
 
-def _chunks_touched(array: xr.DataArray, window: Mapping[str, slice]) -> dict[str, int]:
-    chunk = _chunk(array)
+def _chunks_touched(chunk: Mapping[str, int], window: Mapping[str, slice]) -> dict[str, int]:
     return {
         dim: (part.stop - 1) // chunk[dim] - part.start // chunk[dim] + 1 if dim in chunk else 1
         for dim, part in window.items()
