@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from daskinterp.pipeline.running import run
     from daskinterp.terms.carried import Carried
     from daskinterp.terms.external import Function, Precomputed
+    from daskinterp.terms.hinges import Hinges
     from daskinterp.terms.integrals import Integral, Volterra
     from daskinterp.terms.products import Power, Product
     from daskinterp.terms.shifts import Offset, Shift
@@ -24,6 +25,7 @@ __all__ = [
     "Carried",
     "DaskinterpWarning",
     "Function",
+    "Hinges",
     "InputError",
     "Integral",
     "Model",
@@ -54,6 +56,7 @@ _HOMES = {
     "pipeline.running": ["run"],
     "terms.carried": ["Carried"],
     "terms.external": ["Function", "Precomputed"],
+    "terms.hinges": ["Hinges"],
     "terms.integrals": ["Integral", "Volterra"],
     "terms.products": ["Power", "Product"],
     "terms.shifts": ["Offset", "Shift"],

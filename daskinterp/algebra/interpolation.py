@@ -30,7 +30,11 @@ class Orthogonal:
 
     def gain(self, term: int, earlier: int) -> Array:
         """K_jl = E_{v_j w_l} pinv(E_{w_l w_l})."""
-        return self.loadings[term][earlier] @ adjoint(self.whiteners[earlier])
+        gain = self.loadings[term][earlier] @ adjoint(self.whiteners[earlier])
+        return gain if self.center or self.is_regular(earlier) else gain @ self.projector(earlier)
+
+    def is_regular(self, term: int) -> bool:
+        return bool((self.rank(term) == self.whiteners[term].shape[-1]).all())
 
     def covariance(self, term: int) -> Array:
         """E_{w_j w_j}."""
@@ -90,7 +94,7 @@ def term_transform(
     orthogonal = orthogonalise(moments, widths[: term + 1], center)
     cross = second_moments(moments, slice(sum(widths), None), slice(sum(widths)), center)
     transform = orthogonal.whitened_cross(cross)[term] @ adjoint(orthogonal.whiteners[term])
-    if orthogonal.rank(term) == widths[term]:
+    if orthogonal.is_regular(term):
         return transform
     projector = orthogonal.projector(term)
     return transform @ projector if free is None else free + (transform - free) @ projector

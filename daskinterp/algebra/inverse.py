@@ -35,8 +35,8 @@ def whitener(covariance: Array, size: Array) -> Array:
     return vectors
 
 
-def solve_ridge(covariance: Array, cross: Array, ridge: float) -> Array:
-    """cross pinv(covariance + ridge I), for a covariance of columns of about unit variance."""
+def solve_ridge(covariance: Array, cross: Array, ridge: Array | float) -> Array:
+    """cross pinv(covariance + diag(ridge)), for a covariance of columns of about unit variance."""
     matrix = covariance.copy()
     matrix.flat[:: len(matrix) + 1] += ridge
     potrf, potrs, pocon = get_lapack_funcs(("potrf", "potrs", "pocon"), (matrix, cross))
@@ -44,7 +44,7 @@ def solve_ridge(covariance: Array, cross: Array, ridge: float) -> Array:
     # The transpose is in LAPACK's order already, and solving with it gives the transposed answer.
     factor, failed = potrf(matrix.T, clean=False)
     floor = 100 * RANK_TOLERANCE
-    if not failed and (ridge > floor * size or pocon(factor, size)[0] > floor):
+    if not failed and (np.min(ridge) > floor * size or pocon(factor, size)[0] > floor):
         return potrs(factor, cross.T)[0].T
     white = whitener(matrix, size)
     return cross @ white @ adjoint(white)

@@ -1,6 +1,7 @@
 """The local solver: a kernel-weighted Wiener filter at each node, pulled toward the pooled one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,16 +11,21 @@ from daskinterp.arrays import Array
 
 # Beyond this many bandwidths a node's weight is below double precision.
 _KERNEL_REACH = 8.5
+_FIRST_TERM_SHARE = 0.03
 
 
 @dataclass(frozen=True)
 class Setting:
-    """One local filter: its terms, by position, and its three penalties."""
+    """One local filter: its terms, by position, and its penalties.
+
+    The ridge pulls toward a prior. With no shrinkage, that is the pooled Wiener filter. With some,
+    it is a cautious one: fitted within the nodes, with every term but the first shrunk toward zero.
+    """
 
     terms: tuple[int, ...]
     bandwidth: float
-    ridge: float  # toward the pooled solution
-    shrinkage: float = 0.0  # of the pooled solution toward zero
+    ridge: float
+    shrinkage: float = 0.0
 
 
 def gaussian_kernel(distances: Array, bandwidth: float) -> Array:
@@ -38,7 +44,7 @@ class LocalSolver:
         self._width = sum(map(len, term_columns))
         self._pooled = pool(moments, usable)
         self._scale = unit_scale(self._pooled, center)[: self._width]
-        self._pooled_solutions: dict[tuple[tuple[int, ...], float], Array] = {}
+        self._priors: dict[tuple[tuple[int, ...], float], Array] = {}
 
     def solve(self, distances: Array, settings: list[Setting]) -> list[tuple[Array, Array]]:
         """Weights over all the columns, and an intercept, for each setting.
@@ -52,15 +58,45 @@ class LocalSolver:
             alike = [setting for setting in settings if setting.bandwidth == bandwidth]
             for terms in {setting.terms for setting in alike}:
                 columns = self._varying(terms)
-                covariance, cross = self._normal_equations(local, columns)
+                equations = self._normal_equations(local, columns)
                 for setting in (setting for setting in alike if setting.terms == terms):
-                    weights = self._pooled_solution(terms, setting.shrinkage)
-                    if len(columns) and np.isfinite(bandwidth) and np.isfinite(setting.ridge):
-                        weights = weights + solve_ridge(
-                            covariance, cross - weights @ covariance, setting.ridge
-                        )
+                    weights = self._refine(setting, columns, *equations) if len(columns) else equations[1]
                     filters[setting] = self._in_data_units(weights, columns, local)
         return [filters[setting] for setting in settings]
+
+    def _refine(self, setting: Setting, columns: Array, covariance: Array, cross: Array) -> Array:
+        """The prior, corrected by the ridge regression of what it leaves unexplained here."""
+        prior = self._prior(setting, columns)
+        if np.isinf(setting.ridge) or (np.isinf(setting.bandwidth) and not setting.shrinkage):
+            return prior
+        ridge: Array | float = setting.ridge
+        if setting.shrinkage:
+            # All the later terms together may drift as much as the first.
+            first = self._in_first_term(setting, columns)
+            ridge = ridge * np.where(first, 1, max(1, (~first).sum() / max(first.sum(), 1)))
+        return prior + solve_ridge(covariance, cross - prior @ covariance, ridge)
+
+    def _prior(self, setting: Setting, columns: Array) -> Array:
+        key = setting.terms, setting.shrinkage
+        if key not in self._priors:
+            moments = self._within_nodes if setting.shrinkage else self._pooled
+            penalty = setting.shrinkage * np.where(
+                self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1
+            )
+            self._priors[key] = solve_ridge(*self._normal_equations(moments, columns), penalty)
+        return self._priors[key]
+
+    @cached_property
+    def _within_nodes(self) -> Moments:
+        """Pooled, but without the differences between the nodes' means, which drift confounds."""
+        weights = self._usable * self._moments.weight
+        return replace(
+            self._pooled, covariance=np.tensordot(weights / weights.sum(), self._moments.covariance, axes=1)
+        )
+
+    def _in_first_term(self, setting: Setting, columns: Array) -> Array:
+        first = self._term_columns[setting.terms[0]]
+        return (columns >= first[0]) & (columns <= first[-1])
 
     def _varying(self, terms: tuple[int, ...]) -> Array:
         columns = np.concatenate([self._term_columns[term] for term in terms])
@@ -70,13 +106,6 @@ class LocalSolver:
         second, scale = moments.second(self._center), self._scale[columns]
         covariance = rescale(second.take(columns, axis=0).take(columns, axis=1), scale)
         return covariance, second[self._width :, columns] * scale
-
-    def _pooled_solution(self, terms: tuple[int, ...], shrinkage: float) -> Array:
-        if (terms, shrinkage) not in self._pooled_solutions:
-            covariance, cross = self._normal_equations(self._pooled, self._varying(terms))
-            solution = solve_ridge(covariance, cross, shrinkage) if cross.size else cross
-            self._pooled_solutions[terms, shrinkage] = solution
-        return self._pooled_solutions[terms, shrinkage]
 
     def _in_data_units(self, scaled: Array, columns: Array, local: Moments) -> tuple[Array, Array]:
         weights = np.zeros((len(scaled), self._width), dtype=scaled.dtype)
@@ -91,7 +120,7 @@ def recursive_least_squares(
     """The weights at which RLS ends, from the exponentially weighted moments of [v, x].
 
     The recursion solves weighted least squares exactly, with a ridge that stands for its starting
-    value, so it need not be run sample by sample.
+    value, so it need not be run sample by sample. `regularisation` is what is left of that at the end.
     """
     second = moments.second(center)
     ridge = regularisation / float(moments.weight)

@@ -72,8 +72,8 @@ def block_moments(stack: Array, weights: Array | None = None, tile: Tile = WHOLE
         stack -= mean[..., None]
     else:
         finite = np.isfinite(stack)
-        seen = finite.any(axis=-1)
-        usable = (finite | ~seen[..., None]).all(axis=1) & seen.any(axis=1)[:, None]
+        seen = np.asarray(finite.any(axis=-1))
+        usable = (finite | ~seen[..., None]).all(axis=1) & seen.any(axis=1, keepdims=True)
         sample_weights = usable * (1.0 if weights is None else weights)
         count, weight = usable.sum(axis=-1).astype(float), sample_weights.sum(axis=-1)
         stack[~finite] = 0

@@ -1,12 +1,12 @@
 """Held-out errors of filters, from moments alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskinterp.algebra.blending import Nodes
-from daskinterp.algebra.interpolation import signal_filter, term_transform
+from daskinterp.algebra.interpolation import signal_filter, term_slices, term_transform
 from daskinterp.algebra.local import LocalSolver, Setting
 from daskinterp.algebra.moments import Moments, pool, squared_error
 from daskinterp.arrays import Array
@@ -21,6 +21,7 @@ class Evidence:
     nodes: Nodes
     term_columns: list[Array]
     center: bool
+    samples: int  # in one signal, usable or not
 
     @property
     def width(self) -> int:
@@ -40,14 +41,13 @@ class Evidence:
         """The same evidence on some of the terms."""
         chosen = [self.term_columns[term] for term in terms]
         columns = np.concatenate([*chosen, np.arange(self.width, self.moments.mean.shape[-1])])
-        edges = np.cumsum([0, *map(len, chosen)])
-        term_columns = [np.arange(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
-        return Evidence(self.moments.columns(columns), self.node_of, self.nodes, term_columns, self.center)
+        term_columns = column_ranges(list(map(len, chosen)))
+        return replace(self, moments=self.moments.columns(columns), term_columns=term_columns)
 
     def up_to(self, nodes: int) -> "Evidence":
         entries = slice(int((self.node_of < nodes).sum()))
-        return Evidence(
-            self.moments[entries], self.node_of[entries], self.nodes[:nodes], self.term_columns, self.center
+        return replace(
+            self, moments=self.moments[entries], node_of=self.node_of[entries], nodes=self.nodes[:nodes]
         )
 
 
@@ -61,6 +61,10 @@ class Fold:
     shares: Array
 
 
+def column_ranges(widths: Sequence[int]) -> list[Array]:
+    return [np.arange(part.start, part.stop) for part in term_slices(widths)]
+
+
 def make_folds(evidence: Evidence, most: int) -> list[Fold]:
     """Leave nodes out, evenly spread if there are too many; with one or two, sections of samples too."""
     nodes, node_of = evidence.nodes, evidence.node_of
@@ -68,7 +72,7 @@ def make_folds(evidence: Evidence, most: int) -> list[Fold]:
     left_out = np.arange(1 if nodes.causal else 0, len(nodes) if len(nodes) > 1 else 0)
     if len(left_out) > most:
         left_out = left_out[((np.arange(most) + 0.5) * len(left_out) / most).astype(int)]
-    for node in left_out:
+    for node in left_out.tolist():
         blend = nodes.blend_others(node)
         used = blend.shares[0] > 0
         train = node_of < node if nodes.causal else node_of != node
@@ -117,13 +121,7 @@ def interpolation_error(evidence: Evidence, fold: Fold, term_nodes: Sequence[int
     return squared_error(weights, intercept, test)
 
 
-def mean_error(evidence: Evidence, fold: Fold) -> Array:
+def mean_error(outputs: Moments, fold: Fold) -> Array:
     """The held-out error of using the mean of the references as the estimate."""
-    outputs = evidence.moments.columns(np.arange(evidence.width, evidence.moments.mean.shape[-1]))
     train, test = (pool(outputs, part.astype(float)) for part in (fold.train, fold.test))
     return test.variance + abs(test.mean - train.mean) ** 2
-
-
-def average_over(evidence: Evidence, folds: Sequence[Fold], errors: Sequence[Array]) -> Array:
-    """The mean of the folds' errors over all their samples."""
-    return np.average(errors, axis=0, weights=[evidence.moments.count[fold.test].sum() for fold in folds])

@@ -82,7 +82,7 @@ class Block:
             halo = halo_of([term], self.frame)
             if halo not in pieces:
                 pieces[halo] = _Piece(self, boxes.grow(box, halo, self.frame.samples.values()))
-            found.append(pieces[halo](term, rows)[(..., *boxes.within(box, pieces[halo].box))])
+            found.append(pieces[halo](term, rows)[:, :, *boxes.within(box, pieces[halo].box)])
         return found
 
     def stack(self, parts: Sequence[Array], dtype: np.dtype) -> Array:

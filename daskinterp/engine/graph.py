@@ -21,7 +21,7 @@ class Graph:
     def __init__(self) -> None:
         self._token = uuid.uuid4().hex
         self._tasks: dict[Any, Any] = {}
-        self._arrays: dict[str, da.Array] = {}
+        self._arrays: dict[str, Any] = {}
         self._shared: dict[Hashable, Any] = {}
 
     def name(self, label: str) -> str:

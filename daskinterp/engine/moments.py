@@ -85,7 +85,7 @@ class MomentsPass:
 
     def compute(self, probe: Sequence[Input] = ()) -> tuple[Moments, Mapping[str, Typical]]:
         """The moments, and the typical values of the inputs in `probe`, which the same graph finds first."""
-        at_once = max(1, _FETCHED_AT_ONCE // (self._signal_bytes * len(self._reduction.groups[0])))
+        at_once = max(1, self._fetched_at_once // (self._signal_bytes * len(self._reduction.groups[0])))
         typical, total, filled = self.inputs.typical, None, 0
         for start in range(0, len(self._reduction.groups), at_once):
             graph = Graph()
@@ -109,9 +109,15 @@ class MomentsPass:
     def cost(self, stage: str) -> Cost:
         everything = self._signal_bytes * len(self.rows)
         # Fetched results are held twice, once as a message; the solvers need a few matrices more.
-        kept = 2 * min(everything, max(_FETCHED_AT_ONCE, self._signal_bytes * (1 + 1 / len(self._tiles)) / 2))
+        kept = 2 * min(
+            everything, max(self._fetched_at_once, self._signal_bytes * (1 + 1 / len(self._tiles)) / 2)
+        )
         driver = everything + 6 * self._signal_bytes // self.sections
         return self._reduction.cost(stage, len(self._tiles), int(kept), driver)
+
+    @property
+    def _fetched_at_once(self) -> int:
+        return min(_FETCHED_AT_ONCE, self.workers.task_limit // 8)
 
     @cached_property
     def _width(self) -> int:

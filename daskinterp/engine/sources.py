@@ -179,14 +179,15 @@ def _select(block: Any, axes: tuple[int, ...], selection: list[Any]) -> Array:
     values = np.ma.filled(block, np.nan) if np.ma.is_masked(block) else np.asarray(block)
     values = values.transpose(axes)
     for axis, part in enumerate(selection):
-        values = values[(slice(None),) * axis + (part if isinstance(part, slice) else _as_slice(part),)]
+        index = part if isinstance(part, slice) else _as_slice(part)
+        values = values[*[slice(None)] * axis, index]
     return values
 
 
 def _join(shape: tuple[int, ...], places: list[Box], parts: list[Array]) -> Array:
     joined = np.empty(shape, dtype=parts[0].dtype)
     for place, part in zip(places, parts, strict=True):
-        joined[(..., *place)] = part
+        joined[..., *place] = part
     return joined
 
 

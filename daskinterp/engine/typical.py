@@ -46,6 +46,6 @@ def _summarise(names: list[str], parts: list[list[Array]]) -> dict[str, Typical]
         count = np.maximum(np.isfinite(values).sum(axis=1), 1)
         centre = np.nansum(values, axis=1) / count
         spread = np.sqrt(np.nansum(abs(values - centre[:, None]) ** 2, axis=1) / count)
-        fallback = np.where(centre != 0, abs(centre), 1.0)
-        found[name] = Typical(centre, np.where(spread > 1e-14 * abs(centre), spread, fallback))
+        # A component with no spread here standardizes to zero, whatever it does elsewhere.
+        found[name] = Typical(centre, np.where(spread > 1e-14 * abs(centre), spread, np.inf))
     return found

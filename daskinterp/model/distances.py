@@ -26,11 +26,13 @@ class SignalDistances:
             raise InputError("A distance between signals needs to know their samples. Set samples=.")
         self._inputs = replace(bind(signals), precision=np.dtype(float))
         self._rows = np.arange(len(signals))
+        self.empty: Rows = self._rows[:0]  # the signals with no value at all, once a pass has met one
 
     def to(self, nodes: Rows) -> Array:
         """(node, signal). A signal with no value at all needs no cover, and counts as zero."""
         found = self._mean_squares([AtRow(node) for node in nodes])
         if np.isnan(found).any():
+            self.empty = np.flatnonzero(~self.counts.any(axis=1))
             found = np.where(self.counts.any(axis=1), np.where(np.isnan(found), np.inf, found), 0.0)
         return found
 

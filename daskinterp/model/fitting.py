@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.algebra.blending import Nodes
-from daskinterp.algebra.search import Space
+from daskinterp.algebra.space import Space
 from daskinterp.arrays import Array, Rows
 from daskinterp.engine.application import Application
 from daskinterp.engine.filtering import Filter
@@ -29,9 +29,8 @@ from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import OBSERVED, REFERENCE, Term
 from daskinterp.terms.candidates import candidate_families, own_signal
 from daskinterp.terms.carried import Carried
-from daskinterp.terms.products import Power
 from daskinterp.terms.shifts import Shift
-from daskinterp.terms.specs import check_terms, terms_of_kind
+from daskinterp.terms.specs import check_terms, terms_of_kind, use_typical_values
 
 MOST_COLUMNS = 32_768
 _MOST_AUTOMATIC_COLUMNS = 512
@@ -135,10 +134,7 @@ class Fit:
 
     def run(self) -> Model:
         self.cost().check(self.workers)
-        needs_typical = terms_of_kind(self.terms, Carried) or any(
-            power.standardize for power in terms_of_kind(self.terms, Power)
-        )
-        moments, typical = self._pass.compute([OBSERVED, REFERENCE] if needs_typical else [])
+        moments, typical = self._pass.compute([OBSERVED, REFERENCE] if use_typical_values(self.terms) else [])
         survey = Survey(moments, self._pass.sections, self._pass.terms, self.inputs.frame)
         if survey.usable.all():
             return assemble_model(self, survey, typical)
@@ -203,7 +199,8 @@ class Fit:
         offered = [term for term in options.terms or shifts if term in self.terms][:_PAPER_TERMS]
         local_only = options.causal or options.bandwidth is not None or options.ridge is not None
         paper_terms = () if local_only else tuple(map(self.terms.index, offered))
-        return Space(families, options.bandwidth, options.ridge, True, paper_terms)
+        carrying = tuple(number for number, term in enumerate(self.terms) if terms_of_kind([term], Carried))
+        return Space(families, options.bandwidth, options.ridge, True, paper_terms, carrying)
 
     @cached_property
     def inputs(self) -> Inputs:

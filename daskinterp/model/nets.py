@@ -198,6 +198,8 @@ def _choose(
     chosen, nearest = farthest_first(
         lambda row: distances.to(np.array([row]))[0], allowed, nearest, goal, start, chosen
     )
+    if isinstance(distances, SignalDistances) and np.isin(chosen, distances.empty).any():
+        return _choose(y, x, np.setdiff1d(candidates, distances.empty), existing, goal, space, lipschitz)
     if not goal.met(len(chosen), nearest):
         scale = lipschitz or 1.0
         raise InputError(

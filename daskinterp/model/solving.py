@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -12,7 +12,9 @@ from dask.task_spec import TaskRef
 from daskinterp.algebra.interpolation import term_transform
 from daskinterp.algebra.local import Setting, recursive_least_squares
 from daskinterp.algebra.moments import Moments
-from daskinterp.algebra.search import Choice, Search, Space, Terms, mix
+from daskinterp.algebra.averaging import mix
+from daskinterp.algebra.search import Choice, Search
+from daskinterp.algebra.space import Space, Terms
 from daskinterp.algebra.validation import Evidence
 from daskinterp.arrays import Array
 from daskinterp.engine.blas import one_blas_thread
@@ -64,8 +66,8 @@ def _paper_filter(evidence: Evidence, choice: Choice, free: dict[int, Array]) ->
     ]
     here = evidence.moments.covariance[0].nbytes * len(tasks) > _SENT_TO_WORKERS
     transforms = np.hstack(graph.compute(tasks, **({"scheduler": "threads"} if here else {})))
-    outputs = evidence.moments.columns(np.arange(evidence.width, evidence.moments.mean.shape[-1]))
-    means = [replace(evidence, moments=outputs).at_node(node).mean for node in range(len(evidence.nodes))]
+    outputs = evidence.only(())
+    means = [outputs.at_node(node).mean for node in range(len(evidence.nodes))]
     return Solution(terms, transforms[None], np.array(means), choice)
 
 
@@ -91,7 +93,8 @@ def _node_filters(
     evidence: Evidence, options: Options, choice: Choice
 ) -> Callable[[int], tuple[Array, Array]]:
     if options.method == "rls":
-        ridge = _RLS_REGULARISATION if options.ridge is None else options.ridge
+        start = _RLS_REGULARISATION if options.ridge is None else options.ridge
+        ridge = start * (options.forgetting or 1.0) ** evidence.samples
         return lambda node: recursive_least_squares(
             evidence.at_node(node), evidence.width, evidence.center, ridge
         )

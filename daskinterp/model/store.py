@@ -9,7 +9,7 @@ import xarray as xr
 
 from daskinterp.arrays import Array
 from daskinterp.engine.filtering import Filter
-from daskinterp.errors import InputError, StorageError
+from daskinterp.errors import InputError
 from daskinterp.io.datasets import format_of, open_group, write_groups
 from daskinterp.io.locations import Location, staged
 from daskinterp.io.readers import open_signals
@@ -50,11 +50,11 @@ def read_parts(source: Location, functions: Functions | None, allow_import: bool
                 "daskinterp reads. Upgrade daskinterp."
             )
         return _from_groups(root, source, functions, allow_import)
-    except (InputError, StorageError):
+    except InputError:
         raise
     except (LookupError, ValueError, TypeError, RuntimeError, OSError) as error:
         raise InputError(
-            f"The model at {source} is damaged ({error!r}). Restore it, or fit again."
+            f"The model at {source} is damaged, or cannot be read ({error}). Restore it, or fit again."
         ) from error
 
 
@@ -159,7 +159,11 @@ def _from_groups(
         {(j, k): values(f"free_gain_{j}_{k}") for j, k in attrs["free_gains"]},
     )
     weights = open_signals(source, "weights").variable
-    if weights.shape[1:] != (fitted.kept_outputs.sum(), sum(fitted.widths)):
+    if (len(fitted.terms), *weights.shape[1:]) != (
+        len(fitted.kept),
+        fitted.kept_outputs.sum(),
+        sum(fitted.widths),
+    ):
         raise ValueError("its weights do not match its terms")
     return Parts(
         method=attrs["method"],

@@ -1,5 +1,6 @@
 """What the pass over the nodes found to be missing."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ import numpy as np
 
 from daskinterp.algebra.interpolation import term_slices
 from daskinterp.algebra.moments import Moments
-from daskinterp.algebra.validation import Evidence
+from daskinterp.algebra.validation import Evidence, column_ranges
 from daskinterp.arrays import Array
 from daskinterp.errors import InputError
 from daskinterp.terms.base import OBSERVED, REFERENCE, Frame, Term
@@ -34,14 +35,14 @@ class Survey:
 
     @cached_property
     def usable(self) -> Array:
-        return self.counts.reshape(-1, self.sections).any(axis=1)
+        return self.counts.reshape(-1, self.sections).sum(axis=1) > 0
 
     def of_usable_nodes(self) -> "Survey":
         return replace(self, moments=self.moments[np.repeat(self.usable, self.sections)])
 
     def kept(self, term: Term) -> Array:
         """Which of a term's components had a value somewhere."""
-        return self.moments.seen[:, self._span(term)].any(axis=0)
+        return np.asarray(self.moments.seen[:, self._span(term)].any(axis=0))
 
     def columns(self, term: Term) -> Array:
         return self._span(term).start + np.flatnonzero(self.kept(term))
@@ -56,9 +57,16 @@ class Survey:
         entries = np.flatnonzero(self.counts * self.moments.weight)
         moments = self.moments if len(entries) == len(self.moments) else self.moments[entries]
         moments = moments.columns(np.concatenate([*chosen, self.columns(REFERENCE)]))
-        term_columns = [np.arange(part.start, part.stop) for part in term_slices(list(map(len, chosen)))]
+        term_columns = column_ranges(list(map(len, chosen)))
         assert frame.nodes is not None
-        return Evidence(moments, entries // self.sections, frame.nodes, term_columns, center)
+        return Evidence(
+            moments,
+            entries // self.sections,
+            frame.nodes,
+            term_columns,
+            center,
+            math.prod(frame.samples.values()),
+        )
 
     def error_of_observed(self) -> Array:
         """The mean of |x - y|^2 for each kept output, where x and y have the same components."""

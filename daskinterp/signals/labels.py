@@ -1,7 +1,7 @@
 """Alpha labels: as numbers, and matched between arrays."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import cftime
@@ -59,12 +59,12 @@ def parse_labels(given: Any, like: Sequence[Array], names: Sequence[str]) -> lis
     """A user's list of alphas, as one column for each coordinate, in the types of `like`."""
     if isinstance(given, xr.DataArray):
         given = given.values
-    items = [given] if np.isscalar(given) or not np.iterable(given) else list(given)
+    items: list[Any] = [given] if np.isscalar(given) or not np.iterable(given) else list(given)
     if not items:
         raise InputError("The list of nodes is empty. Name at least one alpha.")
     if len(names) == 1:
         columns = [[item[0] if isinstance(item, tuple | list) and len(item) == 1 else item for item in items]]
-    elif all(np.iterable(item) and len(item) == len(names) for item in items):
+    elif all(isinstance(item, Sized) and len(item) == len(names) for item in items):
         columns = [list(column) for column in zip(*items, strict=True)]
     else:
         raise InputError(f"Each node needs a value for each of {listing(names)}; the first is {items[0]!r}.")

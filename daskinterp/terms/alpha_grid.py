@@ -39,7 +39,7 @@ class AlphaGrid:
     def at_rank(self, rows: Rows, name: str, rank: Rows | int) -> Rows:
         """The signals that differ from `rows` only in their rank along one dimension, clamped."""
         index = list(np.unravel_index(rows, self.shape))
-        index[self.names.index(name)] = self.order(name).take(rank, mode="clip")
+        index[self.names.index(name)] = self.order(name).take(rank + np.zeros_like(rows), mode="clip")
         return np.asarray(np.ravel_multi_index(tuple(index), self.shape))
 
     def step(self, rows: Rows, name: str, steps: int) -> Rows:

@@ -32,7 +32,7 @@ class Frame:
     causal: bool = False
 
     def width(self, term: Term) -> int:
-        return math.prod(self.components[term.shaped_like].values())
+        return math.prod(term.components(self).values())
 
 
 class Typical(NamedTuple):
@@ -85,6 +85,9 @@ class Term(ABC):
         """The input whose components the term has."""
         return self.children[0].shaped_like
 
+    def components(self, frame: Frame) -> Mapping[str, int]:
+        return self.children[0].components(frame)
+
     def walk(self) -> Iterator[Term]:
         yield self
         for child in self.children:
@@ -123,6 +126,9 @@ class Input(Term):
     @property
     def shaped_like(self) -> str:
         return self._shaped_like
+
+    def components(self, frame: Frame) -> Mapping[str, int]:
+        return frame.components[self._shaped_like]
 
     def __repr__(self) -> str:
         return self.name
@@ -190,6 +196,15 @@ def check_dimensions(term: Term, named: Mapping[str, object], allowed: list[str]
 def stand_in(values: Values, neighbour: Array, term: Term, rows: Rows) -> Array:
     """A neighbour's values, with the signal's own wherever they are missing."""
     return neighbour if values.complete else np.where(np.isnan(neighbour), values(term, rows), neighbour)
+
+
+def standardized(values: Values, term: Term, rows: Rows) -> Array:
+    """A term less its typical centre, over its typical spread."""
+    block = values(term, rows)
+    centre, spread = (per_component(part, block) for part in values.typical[term.shaped_like])
+    if np.iscomplexobj(centre):
+        block = block.astype(np.result_type(block, np.complex64), copy=False)
+    return (block - centre.astype(block.dtype)) * (1 / spread).astype(block.real.dtype)
 
 
 def per_component(vector: Array, like: Array) -> Array:

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 
 from daskinterp.terms.base import Frame, Term
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.products import Power
 from daskinterp.terms.shifts import Offset, Shift
 from daskinterp.terms.smoothing import Smooth
 
 _MOST_TERMS = 80
 _SHORTEST_SMOOTHED = 8
+# A few dozen hinges cannot cover more directions than this.
+_MOST_MIXED = 24
 
 
 def candidate_families(frame: Frame, most_columns: int) -> dict[str, list[Term]]:
@@ -31,7 +34,7 @@ def own_signal(frame: Frame) -> Term:
 
 
 def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
-    square, cube = Power(2, standardize=True), Power(3, standardize=True)
+    square, width = Power(2, standardize=True), frame.width(own_signal(frame))
     long_dims = [dim for dim, size in frame.samples.items() if size >= _SHORTEST_SMOOTHED]
     sigmas = (1, 2, 4) if len(long_dims) > 1 else (2, 8)
     bank = [Smooth(**dict.fromkeys(long_dims, sigma)) for sigma in sigmas] if long_dims else []
@@ -49,6 +52,7 @@ def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
     yield "alpha neighbours", _along_alpha(frame, 1)
     yield "sample neighbours", along_samples(1)
     yield "squares", [square]
+    yield "hinges", [Hinges(min(8 * width, 64))] if width <= _MOST_MIXED else []
     yield "alpha neighbours at 2", _along_alpha(frame, 2)
     yield "smoothed", list(bank)
     yield "carried", carried
@@ -56,7 +60,6 @@ def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
     yield "smoothed alpha neighbours", smoothed(_along_alpha(frame, 1))
     yield "smoothed carried", smoothed(carried)
     yield "smoothed squares", smoothed([square])
-    yield "cubes", [cube]
     yield "smoothed alpha neighbours at 2", smoothed(_along_alpha(frame, 2))
     yield "smoothed alpha neighbours at 3", smoothed(_along_alpha(frame, 3))
     yield "sample neighbours at 2", along_samples(2)

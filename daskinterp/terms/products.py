@@ -6,7 +6,7 @@ from typing import Any
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Term, Values, number, per_component
+from daskinterp.terms.base import Frame, Operator, Term, Values, number, standardized
 
 
 class Power(Operator):
@@ -34,10 +34,7 @@ class Power(Operator):
             raise InputError(f"{self!r} can standardize only what has the components of y or x.")
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        base = values(self.inner, rows)
-        if self.standardize:
-            centre, spread = (per_component(part, base) for part in values.typical[self.shaped_like])
-            base = (base - centre.astype(base.dtype)) / spread.astype(base.real.dtype)
+        base = standardized(values, self.inner, rows) if self.standardize else values(self.inner, rows)
         # Repeated products: NumPy's general power is many times slower.
         return functools.reduce(operator.mul, [base] * self.exponent)
 

@@ -32,7 +32,7 @@ class Smooth(Operator):
         return not any(map(self._radius, self.sigmas))
 
     def check(self, frame: Frame) -> None:
-        components = frame.components[self.shaped_like]
+        components = self.components(frame)
         check_dimensions(self, self.sigmas, [*frame.alpha.names, *frame.samples, *components])
         if frame.alpha.scattered and any(map(self._radius, frame.alpha.names)):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
@@ -77,7 +77,7 @@ class Smooth(Operator):
         return taps
 
     def _within_signal(self, block: Array, frame: Frame) -> Array:
-        components = frame.components[self.shaped_like]
+        components = self.components(frame)
         unstacked = block.reshape(len(block), *components.values(), *block.shape[2:])
         for axis, dim in enumerate([*components, *frame.samples], start=1):
             if self._radius(dim):

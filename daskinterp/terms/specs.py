@@ -9,6 +9,7 @@ from daskinterp.errors import InputError, suggestion
 from daskinterp.terms.base import Frame, Operator, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.external import Function, Precomputed
+from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.integrals import Integral, Volterra
 from daskinterp.terms.products import Power, Product
 from daskinterp.terms.shifts import Offset, Shift
@@ -22,6 +23,7 @@ _BUILDERS: dict[str, Callable[..., Term]] = {
     "offset": Offset,
     "smooth": Smooth,
     "power": Power,
+    "hinges": Hinges,
     "integral": Integral,
     "volterra": Volterra,
     "carried": Carried,
@@ -54,6 +56,11 @@ def term_from_spec(spec: Any, functions: Functions | None = None, allow_import: 
 def terms_of_kind(terms: Iterable[Term], kind: type[Kind]) -> list[Kind]:
     """The distinct terms of one kind, at any depth."""
     return list(dict.fromkeys(part for term in terms for part in term.walk() if isinstance(part, kind)))
+
+
+def use_typical_values(terms: Sequence[Term]) -> bool:
+    standardized = any(power.standardize for power in terms_of_kind(terms, Power))
+    return standardized or bool(terms_of_kind(terms, Carried) or terms_of_kind(terms, Hinges))
 
 
 def check_terms(terms: Sequence[Term], frame: Frame) -> None:
