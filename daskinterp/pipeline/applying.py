@@ -114,17 +114,14 @@ class Applying:
             progress(int(np.count_nonzero(ledger.written)), ledger.written.size)
 
         def written(place: Box) -> None:
-            ledger.mark(place)
+            mark(place)
             tell()
 
         tell()
-        try:
+        with ledger.marking() as mark:
             write_chunks(
                 app, chunk, block, ~ledger.written, workers, ChunkWriter.open(self._staging), written
             )
-        finally:
-            with suppress(StorageError):  # the disk may be full, and the first error says so
-                ledger.save()
 
     @property
     def _staging(self) -> Location:

@@ -1,15 +1,18 @@
 """Which chunks of an estimate are written, and what each was computed from."""
 
 import io
+import threading
 import time
 import zipfile
 import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from daskinterp.arrays import Array, Box
-from daskinterp.errors import InputError
+from daskinterp.errors import InputError, StorageError
 from daskinterp.io.locations import Location
 
 LEDGER_VERSION = 1
@@ -20,7 +23,6 @@ class Ledger:
     file: Location
     digests: Array  # one for each chunk along alpha
     written: Array  # one for each chunk along alpha, then along samples
-    _next_save: float = 0.0
 
     @classmethod
     def read(cls, file: Location) -> "Ledger | None":
@@ -34,17 +36,41 @@ class Ledger:
             raise InputError(f"{file} was written by a newer daskinterp (ledger version {version}). Upgrade.")
         return ledger
 
-    def mark(self, place: Box) -> None:
-        self.written[place] = True
-        if time.monotonic() >= self._next_save:
-            self.save()
+    @contextmanager
+    def marking(self) -> Iterator[Callable[[Box], None]]:
+        """A function that marks chunks as written. Each mark is saved soon, even if no other follows."""
+        changed, ended = threading.Event(), threading.Event()
+
+        def mark(place: Box) -> None:
+            self.written[place] = True
+            changed.set()
+
+        def keep_saved() -> None:
+            last = False
+            while not last:
+                changed.wait()
+                changed.clear()
+                last, started = ended.is_set(), time.monotonic()
+                with suppress(StorageError):  # if the disk is full, the chunks' writes say so
+                    self.save()
+                # On slow storage, saving must not become the work.
+                ended.wait(20 * (time.monotonic() - started))
+
+        saver = threading.Thread(target=keep_saved, daemon=True)
+        saver.start()
+        try:
+            yield mark
+        finally:
+            ended.set()
+            changed.set()
+            saver.join()
 
     def save(self) -> None:
-        started, content = time.monotonic(), io.BytesIO()
-        np.savez_compressed(content, version=LEDGER_VERSION, digests=self.digests, written=self.written)
+        content = io.BytesIO()
+        np.savez_compressed(
+            content, version=LEDGER_VERSION, digests=self.digests, written=self.written.copy()
+        )
         self.file.write_bytes(content.getvalue())
-        # On slow storage, saving must not become the work.
-        self._next_save = time.monotonic() + 20 * (time.monotonic() - started)
 
     def offered_by(self, other: "Ledger") -> Array:
         """The chunks that this lacks, and that `other` has from the same inputs."""
