@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ class Scheduler:
     address: str
     scheduler_file: Path
     tls: dict
+    process: subprocess.Popen
     workers: list  # of Popen
 
     @property
@@ -46,10 +48,10 @@ def tls_scheduler(folder, workers=2, worker_env=None):
     worker = [*dask, "worker", "--nthreads=1", "--memory-limit=1GiB", *shared]
     options = {"cwd": folder, "env": os.environ | (worker_env or {})}
     with ExitStack() as stack:
-        stack.enter_context(background([*dask, "scheduler", "--port=0", *shared], log, cwd=folder))
+        process = stack.enter_context(background([*dask, "scheduler", "--port=0", *shared], log, cwd=folder))
         started = [
             stack.enter_context(background(worker, folder / "workers.log", **options)) for _ in range(workers)
         ]
         wait_for(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler")
         wait_for(lambda: log.read_text().count("Starting worker compute stream") >= workers, "the workers")
-        yield Scheduler(json.loads(file.read_text())["address"], file, tls, started)
+        yield Scheduler(json.loads(file.read_text())["address"], file, tls, process, started)
