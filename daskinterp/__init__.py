@@ -65,6 +65,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("daskinterp.plot")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"daskinterp.{home}"), name)

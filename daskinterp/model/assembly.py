@@ -18,7 +18,7 @@ from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.binding import float_type
 from daskinterp.model.carrying import node_signals
 from daskinterp.model.model import Model
-from daskinterp.model.parts import CANDIDATE_COLUMNS, Layout, Missing, Parts
+from daskinterp.model.parts import CANDIDATE_COLUMNS, TERM_SEPARATOR, Layout, Missing, Parts
 from daskinterp.model.solving import solve
 from daskinterp.model.survey import Survey
 from daskinterp.signals.alignment import Axes
@@ -168,7 +168,7 @@ def _candidate_table(choice: Choice, terms: list[Term]) -> pd.DataFrame:
     rows = [
         (
             solver,
-            ", ".join(names[term] for term in one.terms),
+            TERM_SEPARATOR.join(names[term] for term in one.terms),
             one.bandwidth,
             one.ridge,
             one.shrinkage,

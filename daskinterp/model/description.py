@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from daskinterp.errors import listing
-from daskinterp.model.parts import Parts
+from daskinterp.model.parts import TERM_SEPARATOR, Parts
 from daskinterp.signals.labels import label_texts
 
 _SHOWN = 5
@@ -66,4 +66,5 @@ def _caption(parts: Parts) -> str:
 
 
 def _best_candidates(parts: Parts) -> pd.DataFrame:
-    return parts.candidates.head(_SHOWN).drop(columns="terms")
+    best = parts.candidates.head(_SHOWN)
+    return best.assign(terms=best.terms.str.count(TERM_SEPARATOR) + 1)

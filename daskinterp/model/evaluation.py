@@ -66,7 +66,8 @@ def evaluate(
             "variance": components.label(
                 component_variance(inputs, np.arange(len(reference)), active_workers())
             ),
-        }
+        },
+        attrs={"alpha": list(reference.alpha), "samples": list(reference.sample_dims)},
     )
     return result.assign(score=(result.held_out_error / result.variance.where(result.variance > 0)).mean())
 

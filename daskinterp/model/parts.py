@@ -13,6 +13,7 @@ from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import Typical
 
 CARRIED_NODE, CARRIED_COMPONENT = "carried_node", "carried_component"
+TERM_SEPARATOR = "; "
 CANDIDATE_COLUMNS = ["solver", "terms", "bandwidth", "ridge", "shrinkage", "score", "share"]
 
 

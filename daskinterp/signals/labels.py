@@ -97,7 +97,7 @@ def comparable(one: Array, other: Array) -> tuple[Array, Array]:
 
 def label_texts(columns: Sequence[Array]) -> list[str]:
     """Alphas as a person would write them."""
-    texts = [pd.Index(column).astype(str) for column in columns]
+    texts = [[text.removesuffix(" 00:00:00") for text in pd.Index(column).astype(str)] for column in columns]
     return [parts[0] if len(parts) == 1 else f"({', '.join(parts)})" for parts in zip(*texts, strict=True)]
 
 
