@@ -38,7 +38,7 @@ def python_examples(page):
 
 
 @pytest.mark.filterwarnings("ignore::daskinterp.DaskinterpWarning")
-@pytest.mark.parametrize("page", filter(python_examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(python_examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -71,7 +71,7 @@ def _slabs(
         groups = ([signals + samples] for signals, samples in itertools.product(along_alpha, along_samples))
     slab: list[Box] = []
     for group in groups:
-        slab += [_around_pending(pending, place) for place in group if pending[place].any()]
+        slab += [box for place in group for box in _pending_boxes(pending, place)]
         if len(slab) >= max(_BLOCKS_A_SLAB, _BLOCKS_A_THREAD * workers.count * workers.threads):
             yield slab
             slab = []
@@ -79,12 +79,18 @@ def _slabs(
         yield slab
 
 
-def _around_pending(pending: Array, place: Box) -> Box:
-    found = np.nonzero(pending[place])
-    return tuple(
+def _pending_boxes(pending: Array, place: Box) -> list[Box]:
+    """A few boxes that hold all the pending chunks of a block, and no finished one."""
+    if not pending[place].any():
+        return []
+    around = tuple(
         slice(part.start + int(at.min()), part.start + int(at.max()) + 1)
-        for part, at in zip(place, found, strict=True)
+        for part, at in zip(place, np.nonzero(pending[place]), strict=True)
     )
+    if pending[around].all():
+        return [around]
+    halves = boxes.cut(around, boxes.halve(boxes.shape_of(around), [0] * len(around)))
+    return [box for half in halves for box in _pending_boxes(pending, half)]
 
 
 def _call(function: Callable[..., Any], *args: Any) -> Any:
