@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from daskinterp.terms.external import Function, Precomputed
     from daskinterp.terms.hinges import Hinges
     from daskinterp.terms.integrals import Integral, Volterra
+    from daskinterp.terms.median import Median
     from daskinterp.terms.products import Power, Product
     from daskinterp.terms.shifts import Offset, Shift
     from daskinterp.terms.smoothing import Smooth
@@ -28,6 +29,7 @@ __all__ = [
     "Hinges",
     "InputError",
     "Integral",
+    "Median",
     "Model",
     "Net",
     "Offset",
@@ -58,6 +60,7 @@ _HOMES = {
     "terms.external": ["Function", "Precomputed"],
     "terms.hinges": ["Hinges"],
     "terms.integrals": ["Integral", "Volterra"],
+    "terms.median": ["Median"],
     "terms.products": ["Power", "Product"],
     "terms.shifts": ["Offset", "Shift"],
     "terms.smoothing": ["Smooth"],

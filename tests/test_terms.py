@@ -32,7 +32,12 @@ def whole(y, alphas):
 
 
 def standardized(y):
-    return (y - np.nanmean(y[NODES], axis=(0, 2))[:, None]) / np.nanstd(y[NODES], axis=(0, 2))[:, None]
+    z = (y - np.nanmean(y[NODES], axis=(0, 2))[:, None]) / np.nanstd(y[NODES], axis=(0, 2))[:, None]
+    return np.clip(z, -4, 4)
+
+
+def median(y):
+    return np.median([along_samples(y, steps) for steps in range(-2, 3)], axis=0)
 
 
 def hinges(y):
@@ -47,6 +52,7 @@ CASES = {
     di.Offset(alpha=2.2): lambda y, a: or_own(y[abs(a[:, None] - 2.2 - a).argmin(axis=1)], y),
     di.Power(3): lambda y, a: y**3,
     di.Power(2, standardize=True): lambda y, a: standardized(y) ** 2,
+    di.Median(sample=2): lambda y, a: median(y),
     di.Hinges(5): lambda y, a: hinges(y),
     di.Smooth(sample=1.5): lambda y, a: literal.smooth(y, {2: 1.5}),
     di.Smooth(alpha=0.8, sample=1): lambda y, a: literal.smooth(y, {0: 0.8, 2: 1}),
@@ -84,6 +90,7 @@ def small_pieces(monkeypatch):
 def test_agrees_with_its_literal_version(term, gaps, small_pieces):
     rng = np.random.default_rng([list(CASES).index(term), gaps])
     y, x, alphas = related(rng, signals=12)
+    y[0, 0, 0] = 30
     y[rng.random(y.shape) < 0.04 * gaps] = np.nan
     observed, reference = labelled(y, alphas, "sensor"), labelled(x, alphas, "source")[NODES]
     model = di.fit(scrambled(rng, observed), reference, method="pooled", terms=[di.Shift(), term])

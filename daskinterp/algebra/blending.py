@@ -53,6 +53,21 @@ class Nodes:
             blend = _blend_on_line(own.sum(axis=1), asked.sum(axis=1))
         return blend._replace(beyond=blend.beyond | off_span)
 
+    def blend_with_fallback(self, points: Array) -> Blend:
+        """A blend of twice as many filters: the nodes' own, then their fallbacks.
+
+        A node's filter learned to trust references as far off as the nearest other node. Beyond
+        that distance from every node it fades, and at twice that only the fallback is left.
+        """
+        blend = self.blend(points)
+        corners = self.points[blend.nodes]
+        nearest = np.linalg.norm((corners - points[:, None]) / self._extent, axis=-1).min(
+            axis=1, keepdims=True
+        )
+        trust = np.clip(2 - nearest / self._gaps[blend.nodes], 0, 1) * np.isfinite(self._gaps[blend.nodes])
+        shares = np.hstack([blend.shares * trust, blend.shares * (1 - trust)])
+        return Blend(np.hstack([blend.nodes, blend.nodes + len(self)]), shares, blend.beyond)
+
     def blend_others(self, node: int) -> Blend:
         """The blend at one node of all the others."""
         others = np.delete(np.arange(len(self)), node)
@@ -84,7 +99,14 @@ class Nodes:
             return 1.0
         if self.points.shape[1] == 1:
             return 1 / (len(self) - 1)
-        return float(KDTree(self._unit).query(self._unit, k=2)[0][:, 1].mean())
+        return float(self._gaps.mean())
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """From each node to the nearest that it may draw on; infinite if there is none."""
+        if self.causal:
+            return np.diff(self._unit[:, 0], prepend=-np.inf)
+        return KDTree(self._unit).query(self._unit, k=2)[0][:, 1]
 
     @cached_property
     def _span(self) -> Array:

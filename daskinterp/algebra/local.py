@@ -88,11 +88,14 @@ class LocalSolver:
 
     @cached_property
     def _within_nodes(self) -> Moments:
-        """Pooled, but without the differences between the nodes' means, which drift confounds."""
+        """Pooled, but discounting the differences between the nodes' means, which drift confounds.
+
+        A node's mean counts as one sample, so with one sample to a node nothing is discounted.
+        """
         weights = self._usable * self._moments.weight
-        return replace(
-            self._pooled, covariance=np.tensordot(weights / weights.sum(), self._moments.covariance, axes=1)
-        )
+        within = np.tensordot(weights / weights.sum(), self._moments.covariance, axes=1)
+        between = (self._pooled.covariance - within) * (self._usable.sum() / self._pooled.count)
+        return replace(self._pooled, covariance=within + between)
 
     def _in_first_term(self, setting: Setting, columns: Array) -> Array:
         first = self._term_columns[setting.terms[0]]

@@ -46,6 +46,8 @@ class Choice:
     mean_error: Array  # of the mean of the references
     candidates: list[Candidate]
     term_nodes: list[int] = field(default_factory=list)
+    # The same settings without the carried reference, for alphas too far from the nodes to trust it.
+    fallback: "Choice | None" = None
 
 
 class Search:
@@ -92,7 +94,18 @@ class Search:
         candidates = [
             Candidate("local", one, self._value(one), share_of.get(one, 0.0)) for one in self._errors
         ]
-        return Choice(settings, shares, self._error_of_mix(settings, shares), self._mean_error(), candidates)
+        choice = Choice(
+            settings, shares, self._error_of_mix(settings, shares), self._mean_error(), candidates
+        )
+        plain = [
+            replace(one, terms=tuple(t for t in one.terms if t not in self._space.carrying))
+            for one in settings
+        ]
+        if plain == settings:
+            return choice
+        return replace(
+            choice, fallback=replace(choice, settings=plain, error=self._error_of_mix(plain, shares))
+        )
 
     def _subsets(self) -> dict[Terms, float]:
         """The families that clearly help, added in turn; and, with a handicap, those and all the rest.
@@ -107,7 +120,7 @@ class Search:
             assert best is not None
             if self._fold_shares @ errors < (1 - _LEAST_GAIN) * (self._fold_shares @ best):
                 chosen, best = chosen + family, errors
-            elif not set(family) & set(self._space.only_if_needed):
+            elif not set(family) & set(self._space.carrying):
                 rest.append(family)
         return {sum(rest, chosen): 1 + _LEAST_GAIN * len(rest), chosen: 1.0}
 
@@ -140,7 +153,7 @@ class Search:
         ]
 
     def _error_of_mix(self, settings: list[Setting], shares: Array) -> Array:
-        if len(settings) == 1:
+        if len(settings) == 1 and settings[0] in self._errors:
             return self._fold_shares @ self._errors[settings[0]]
         evidence, settings = self._narrowed(settings)
         return self._over_folds(

@@ -35,7 +35,7 @@ class Space:
     ridge: float | None = None
     automatic: bool = False  # also try cautious filters, and average the best candidates
     paper_terms: Terms = ()  # try the paper's filter too, with these
-    only_if_needed: Terms = ()  # terms that restrict where a model can be applied
+    carrying: Terms = ()  # these tie a model to its samples, so they are used only where they clearly help
 
     @property
     def quick_penalties(self) -> list[Penalties]:

@@ -45,6 +45,9 @@ def ingest(
     grey: Annotated[bool, _frames("--grey", "--gray", help="Turn colour into grey.")] = False,
     frames: Annotated[int | None, _frames(help="Read only the first so many frames.")] = None,
     keep: Annotated[str | None, _frames(help="Store only these frames, from 0: 0,5,9 or 10::20.")] = None,
+    at: Annotated[
+        str | None, _frames(help="The numbers of these frames, if the file holds only some: 2,9,16.")
+    ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an earlier ingest's store.")
     ] = False,
@@ -71,7 +74,7 @@ def ingest(
         delimiter=delimiter,
         decimal=decimal,
     )
-    for_frames = _given(name=name, dims=_split(dims), grey=grey or None, frames=frames, keep=keep)
+    for_frames = _given(name=name, dims=_split(dims), grey=grey or None, frames=frames, keep=keep, at=at)
     if for_table or source.lower().endswith(TABLE_SUFFIXES):
         if for_frames:
             raise InputError(

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,8 @@ from dask.task_spec import List, TaskRef
 from daskinterp.algebra.moments import merge
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
-from daskinterp.engine.filtering import Filter, FromFirstPass, FromNodes, FromSignal
+from daskinterp.engine.coefficients import FromFirstPass, FromNodes, FromSignal
+from daskinterp.engine.filtering import Filter
 from daskinterp.engine.graph import Graph, inline
 from daskinterp.engine.inputs import Inputs
 
@@ -29,7 +30,7 @@ class Application:
 
     inputs: Inputs
     filter: Filter
-    weights: xr.Variable  # (node, output, column), in memory or in a store
+    weights: xr.Variable  # (filter, output, column), in memory or in a store
     components: Mapping[str, int]
     dims: tuple[str, ...]  # of the estimate, in its order
     dtype: np.dtype
@@ -55,21 +56,26 @@ class Application:
         for index in np.ndindex(*map(len, spans)):
             region = tuple(along[at] for along, at in zip(spans, index, strict=True))
             place = dict(zip(self.sizes, index, strict=True))
-            call = self.block_call(graph, region, sample_boxes)
-            graph.add("estimate", *call, index=[place.get(dim, 0) for dim in self.dims])
+            values = self.steps(graph, region, sample_boxes, boxes.shape_of(region)[0])
+            graph.add("estimate", next, values, index=[place.get(dim, 0) for dim in self.dims])
         all_chunks = tuple(chunks.get(dim) or (self.components[dim],) for dim in self.dims)
         return graph.array("estimate", all_chunks, tuple(map(sum, all_chunks)), self.dtype)
 
-    def block_call(self, graph: Graph, region: Box, sample_boxes: list[Box]) -> tuple[Any, ...]:
-        """The function and arguments that give one region. `sample_boxes` cover a whole signal."""
+    def steps(self, graph: Graph, region: Box, sample_boxes: list[Box], length: int) -> Any:
+        """An inline task that yields a region, `length` entries of the first alpha dimension at a time.
+
+        `sample_boxes` cover a whole signal.
+        """
         rows, box = self.split(region)
+        step = length * len(rows) // boxes.shape_of(region)[0]
         block = self.inputs.block(graph, self.filter.terms_read, rows, box)
-        coefficients = self._coefficients(graph, rows, box, sample_boxes)
-        sizes = dict(zip(self.sizes, boxes.shape_of(region), strict=True))
+        coefficients = self._coefficients(graph, rows, box, sample_boxes, step)
+        values = inline(
+            Filter.apply, graph.constant(self.filter), block, rows, box, step, coefficients, self.dtype
+        )
+        sizes = dict(zip(self.sizes, boxes.shape_of(region), strict=True)) | dict(self.components)
         order = (*self.alpha_dims, *self.components, *self.inputs.frame.samples)
-        shape = tuple((sizes | dict(self.components))[dim] for dim in order)
-        values = inline(Filter.apply, graph.constant(self.filter), block, rows, box, coefficients, self.dtype)
-        return _arrange, values, shape, tuple(map(order.index, self.dims))
+        return inline(_arrange, values, (-1, *map(sizes.get, order[1:])), tuple(map(order.index, self.dims)))
 
     def split(self, region: Box) -> tuple[Rows, Box]:
         alphas = np.ix_(*(np.arange(part.start, part.stop) for part in region[: len(self.alpha_dims)]))
@@ -81,29 +87,31 @@ class Application:
     def nodes_a_key(self) -> int:
         return max(1, _WEIGHTS_A_KEY // (math.prod(self.weights.shape[1:]) * self.dtype.itemsize))
 
-    def _coefficients(self, graph: Graph, rows: Rows, box: Box, sample_boxes: list[Box]) -> Any:
+    def _coefficients(self, graph: Graph, rows: Rows, box: Box, sample_boxes: list[Box], step: int) -> Any:
         shared, frame = graph.constant(self.filter), self.inputs.frame
         if not self.filter.per_signal:
-            assert frame.nodes is not None
             starts = [0]
             if len(self.weights) > self.nodes_a_key:
-                nodes = frame.nodes.blend(frame.alpha.points(rows)).nodes
+                nodes = self.filter.blend(frame, rows).nodes
                 starts = (np.unique(nodes // self.nodes_a_key) * self.nodes_a_key).tolist()
             return inline(FromNodes, shared, starts, List(*(self._weights(graph, start) for start in starts)))
         if box == self.inputs.all_samples:
             return inline(FromSignal, shared, self._weights(graph, 0))
-        return graph.once(("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes))
+        return graph.once(
+            ("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes, step)
+        )
 
-    def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box]) -> TaskRef:
+    def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box], step: int) -> TaskRef:
         shared, inputs = graph.constant(self.filter), self.inputs.second_pass
         parts = [
             graph.add(
                 "moments",
-                Filter.moments,
+                Filter.first_pass,
                 shared,
                 inputs.block(graph, self.filter.terms_read, rows, box),
                 rows,
                 box,
+                step,
             )
             for box in sample_boxes
         ]
@@ -127,5 +135,5 @@ def _load(weights: xr.Variable, dtype: np.dtype) -> Array:
     return weights.values.astype(dtype, copy=False)
 
 
-def _arrange(values: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
-    return values.reshape(shape).transpose(axes)
+def _arrange(steps: Iterator[Array], shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Array]:
+    return (values.reshape(shape).transpose(axes) for values in steps)

@@ -8,8 +8,8 @@ import numpy as np
 
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
-from daskinterp.engine.window import Window
-from daskinterp.terms.base import OBSERVED, Frame, Term, Typical
+from daskinterp.engine.window import SlidingWindow, Window
+from daskinterp.terms.base import OBSERVED, Frame, Term, Typical, rows_read
 
 #: Stacked values in a piece: enough to keep BLAS at full speed, few enough to stay in cache.
 _PIECE = 2**20
@@ -64,11 +64,21 @@ class Block:
         precision: np.dtype,
         typical: Mapping[str, Typical],
         names: Sequence[str],
-        windows: Sequence[Window],
+        windows: Sequence[Window | SlidingWindow],
     ) -> None:
         self.frame, self.precision, self.typical = frame, precision, typical
-        self.windows = dict(zip(names, windows, strict=True))
+        self._windows = dict(zip(names, windows, strict=True))
         self._buffers: dict[np.dtype, Array] = {}
+
+    def move_to(self, terms: Sequence[Term], rows: Rows) -> None:
+        """From now on, hold only what these terms need at these rows."""
+        asked = [found for term in terms for found in rows_read(term, self.frame, rows)]
+        for name, window in self._windows.items():
+            window.move_to(np.unique(np.concatenate([at for other, at in asked if other == name])))
+
+    @property
+    def windows(self) -> dict[str, Window]:
+        return {name: window.held for name, window in self._windows.items()}
 
     @property
     def complete(self) -> bool:

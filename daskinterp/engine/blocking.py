@@ -17,8 +17,11 @@ from daskinterp.engine.sources import Footprint
 _MANY_CHUNKS = 1024
 _SMALL = 8 * 2**20
 _FEWEST_SAMPLES = 1024
-# A block reads its halo again, so it should hold several times as many signals.
-_SIGNALS_A_BLOCK = 8
+_FEWEST_SIGNALS = 8
+_STEP = 32 * 2**20
+# Longer blocks would save little reading, and lose more work in a crash.
+_STEPS_A_BLOCK = 32
+_DRIVER_BYTES_A_SIGNAL = 200
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,8 @@ class Blocking:
         if y.in_dask or "preferred_chunks" in y.variable.encoding:
             shape = self._joined(self._input_chunk_that_fits, self._sample_dims[::-1])
         else:
-            shape = self.block(self._input_chunk_that_fits)
-        self.cost(shape).check(self.workers)
+            shape = self.step(self._input_chunk_that_fits)
+        self._cost(shape, shape).check(self.workers)
         return {
             dim: y.variable.chunksizes[dim]
             if y.in_dask and shape[dim] == y.chunk[dim] and all(y.variable.chunksizes[dim])
@@ -45,64 +48,71 @@ class Blocking:
         """For a store: y's chunk, cut if it is huge, and joined with others if there are many tiny ones."""
         return self._joined(self._input_chunk_that_fits, self._sample_dims[::-1] + self._alpha_dims[::-1])
 
-    def block(self, chunk: Shape) -> Shape:
-        """What one task computes: a whole number of chunks."""
+    def step(self, chunk: Shape) -> Shape:
+        """What a task holds at one time: a whole number of chunks."""
         sizes, stored = self.application.sizes, self.application.inputs.sources["y"].chunk
-        enough = 4 * self.workers.count * self.workers.threads
+        target = min(_STEP, self.workers.block_target) if self._slides else self.workers.block_target
 
         def covers_a_stored_chunk(shape: Shape) -> bool:
             needed = all(shape[dim] == chunk[dim] or shape[dim] < 2 * stored[dim] for dim in sizes)
-            return needed and self.cost(shape).task_memory <= self.workers.task_limit
+            return needed and self._cost(shape, shape).task_memory <= self.workers.task_limit
 
         def worthwhile(shape: Shape) -> bool:
-            return self._size(shape) <= (
-                self.workers.block_target if shapes.count(shape, sizes) >= enough else _SMALL
-            )
-
-        def few_signals(shape: Shape) -> bool:
-            return all(
-                shape[dim] <= _SIGNALS_A_BLOCK * stored[dim] for dim in self._alpha_dims
-            ) and worthwhile(shape)
+            return self._size(shape) <= (target if self._leaves_enough_tasks(shape) else _SMALL)
 
         shape = shapes.enlarge(chunk, sizes, sizes, covers_a_stored_chunk)
         whole_signals = shape | {dim: sizes[dim] for dim in self._sample_dims}
         # Whole signals spare the paper's filter a second pass.
         if self.application.filter.per_signal and self._size(whole_signals) <= self.workers.block_target:
             shape = whole_signals
-        shape = shapes.enlarge(shape, self._alpha_dims[::-1], sizes, few_signals)
         return shapes.enlarge(shape, self._sample_dims[::-1] + self._alpha_dims[::-1], sizes, worthwhile)
 
-    def cost(self, block: Shape) -> Cost:
-        app = self.application
-        window, width = self._footprint(block), sum(app.filter.widths)
-        signals, *piece = app.filter.pieces(app.inputs.frame, [block[dim] for dim in self._sample_dims])
-        signals = min(signals, self._signals(block))
+    def block(self, chunk: Shape) -> Shape:
+        """What one task computes: a run of steps along alpha, so that it seldom reads a halo twice."""
+        step, along = self.step(chunk), self._alpha_dims[0]
+
+        def worthwhile(block: Shape) -> bool:
+            fits = self._cost(step, block).task_memory <= self.workers.task_limit
+            small = block[along] <= _STEPS_A_BLOCK * step[along] and self._first_pass(block) <= _STEP
+            return fits and small and self._leaves_enough_tasks(block)
+
+        return shapes.enlarge(step, [along] * self._slides, self.application.sizes, worthwhile)
+
+    def cost(self, chunk: Shape) -> Cost:
+        """Of writing the estimate in these chunks."""
+        return self._cost(self.step(chunk), self.block(chunk))
+
+    def _cost(self, step: Shape, block: Shape) -> Cost:
+        app, window = self.application, self._footprint(step)
+        if block != step:
+            # Moving on, a task keeps its halo's chunks whole.
+            window = window._replace(held=max(window.held, min(window.decoded, 3 * window.held)))
+        signals, *piece = app.filter.pieces(app.inputs.frame, [step[dim] for dim in self._sample_dims])
+        signals, width = min(signals, self._signals(step)), sum(app.filter.widths)
         itemsize = (app.inputs.double if app.filter.per_signal else app.dtype).itemsize
         one_filter = math.prod(app.weights.shape[1:]) * itemsize
         if app.filter.per_signal:
+            # Two covariances and their merge; or one, and its factors.
             matrices = (
                 int(signals * (3.1 * width**2 * itemsize + one_filter)) + one_filter + self._first_pass(block)
             )
         else:
-            nearby = min(
-                len(app.weights), 2 + len(app.weights) * self._signals(block) // self._signals(app.sizes)
-            )
-            matrices = one_filter * (2 * max(nearby, min(app.nodes_a_key, len(app.weights))) + 3 * signals)
+            nearby = 2 + len(app.weights) * self._signals(block) // self._signals(app.sizes)
+            matrices = one_filter * (2 * min(len(app.weights), max(nearby, app.nodes_a_key)) + 3 * signals)
         memory = task_memory(
-            window, self._written(block), signals * width * math.prod(piece) * itemsize, matrices
+            window, self._written(step), signals * width * math.prod(piece) * itemsize, matrices
         )
         tasks = shapes.count(block, app.sizes) * (2 if self._first_pass(block) else 1)
-        driver = 64 * self._signals(app.sizes)
-        return Cost(
-            "application",
-            tasks,
-            block,
-            tasks * window.decoded,
-            self._written(app.sizes),
-            memory,
-            driver,
-            remedy(window, matrices),
-        )
+        read, written = tasks * self._footprint(block).decoded, self._written(app.sizes)
+        driver = _DRIVER_BYTES_A_SIGNAL * self._signals(app.sizes)
+        return Cost("application", tasks, block, read, written, memory, driver, remedy(window, matrices))
+
+    def _leaves_enough_tasks(self, shape: Shape) -> bool:
+        return shapes.count(shape, self.application.sizes) >= 4 * self.workers.count * self.workers.threads
+
+    @cached_property
+    def _slides(self) -> bool:
+        return self.application.inputs.slides(self.application.filter.terms_read)
 
     @cached_property
     def _input_chunk_that_fits(self) -> Shape:
@@ -114,7 +124,7 @@ class Blocking:
         def too_large(shape: Shape) -> bool:
             return self._size(shape) > self.workers.block_target
 
-        shape = shapes.shrink(shape, alphas, too_large, _SIGNALS_A_BLOCK)
+        shape = shapes.shrink(shape, alphas, too_large, _FEWEST_SIGNALS)
         shape = shapes.shrink(shape, samples, too_large, _FEWEST_SAMPLES)
         return shapes.shrink(shape, alphas, too_large)
 

@@ -1,19 +1,21 @@
 """The block kernel of application: estimate = b(alpha) + B(alpha) v."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from daskinterp.algebra.blending import Blend
 from daskinterp.algebra.interpolation import signal_filter
 from daskinterp.algebra.moments import Moments, block_moments, concatenate, merge
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.block import Block, halo_of, piece_shape
+from daskinterp.engine.shared_moments import SharedMoments
 from daskinterp.terms.base import OBSERVED, Frame, Term
 
 #: B and b for some of a block's rows, which are given as a slice of them.
@@ -33,10 +35,11 @@ class Filter:
     kept_observed: Array
     kept_outputs: Array
     column_means: Array  # stand in where the user's own term is missing
-    intercepts: Array  # (node, output); for the paper's filter, the means of x
+    intercepts: Array  # (filter, output); for the paper's filter, the means of x
     center: bool
     per_signal: bool  # the paper's filter, whose R comes from each signal
     free_gains: Mapping[tuple[int, int], Array] = field(default_factory=dict)
+    has_fallback: bool = False  # each node has a second filter, without the carried reference
 
     @cached_property
     def widths(self) -> list[int]:
@@ -51,60 +54,80 @@ class Filter:
         matrix = width * (outputs + width * self.per_signal)
         return piece_shape(shape, max(width, outputs), halo_of(self.terms, frame), matrix)
 
-    def apply(self, block: Block, rows: Rows, box: Box, coefficients: Coefficients, dtype: np.dtype) -> Array:
-        """The estimate, as (signal, component, *samples)."""
-        estimate = np.empty((len(rows), len(self.kept_outputs), *boxes.shape_of(box)), dtype)
-        estimate[:, ~self.kept_outputs] = np.nan
-        outputs = slice(None) if self.kept_outputs.all() else self.kept_outputs
-        signals, *shape = self.pieces(block.frame, boxes.shape_of(box))
-        with one_blas_thread():
-            for start in range(0, len(rows), signals):
-                batch = slice(start, start + signals)
-                weights, intercepts = (
-                    part.astype(dtype, copy=False) for part in coefficients(block, rows, batch)
-                )
-                for piece in boxes.cut(box, shape):
-                    values = weights @ self._stack(block, rows[batch], piece, dtype)
-                    values += intercepts[..., None]
-                    place = (batch, outputs, *boxes.within(piece, box))
-                    estimate[place] = values.reshape(*values.shape[:2], *boxes.shape_of(piece))
-        return estimate
+    def blend(self, frame: Frame, rows: Rows) -> Blend:
+        """Each signal's shares of the nodes' filters."""
+        assert frame.nodes is not None
+        points = frame.alpha.points(rows)
+        return frame.nodes.blend_with_fallback(points) if self.has_fallback else frame.nodes.blend(points)
 
-    def moments(self, block: Block, rows: Rows, box: Box) -> Moments:
+    def apply(
+        self, block: Block, rows: Rows, box: Box, step: int, coefficients: Coefficients, dtype: np.dtype
+    ) -> Iterator[Array]:
+        """The estimate, as (signal, component, *samples), for `step` signals at a time."""
+        signals, *shape = self.pieces(block.frame, boxes.shape_of(box))
+        for span in self._steps(block, rows, step):
+            estimate = np.empty((span.stop - span.start, len(self.kept_outputs), *boxes.shape_of(box)), dtype)
+            estimate[:, ~self.kept_outputs] = np.nan
+            with one_blas_thread():
+                for (batch,) in boxes.cut((span,), [signals]):
+                    weights, intercepts = (
+                        part.astype(dtype, copy=False) for part in coefficients(block, rows, batch)
+                    )
+                    for piece in boxes.cut(box, shape):
+                        (among,) = boxes.within((batch,), (span,))
+                        target = estimate[among, :, *boxes.within(piece, box)]
+                        self._multiply(
+                            weights, self._stack(block, rows[batch], piece, dtype), intercepts, target
+                        )
+            yield estimate
+
+    def first_pass(self, block: Block, rows: Rows, box: Box, step: int) -> Moments:
+        shared = SharedMoments()
+        return concatenate(
+            [self.moments(block, rows[span], box, shared) for span in self._steps(block, rows, step)]
+        )
+
+    def moments(self, block: Block, rows: Rows, box: Box, shared: SharedMoments) -> Moments:
         """The moments of each signal's own columns, for the paper's R."""
         double = np.result_type(self.intercepts, float, *(window.dtype for window in block.windows.values()))
         signals, *shape = self.pieces(block.frame, boxes.shape_of(box))
+
+        def of_batch(batch: Rows) -> Moments:
+            copied = [term.copied_rows(block.frame, batch) for term in self.terms]
+            # Sharing pays only for signals that are large enough to be taken one at a time.
+            if (
+                signals == 1
+                and block.complete
+                and self.kept_observed.all()
+                and all(at is not None for at in copied)
+            ):
+                return shared.of(block, np.ravel(copied).tolist(), box, double)
+            pieces = (self._stack(block, batch, piece, double) for piece in boxes.cut(box, shape))
+            return functools.reduce(merge, map(block_moments, pieces))
+
         with one_blas_thread():
             return concatenate(
-                [
-                    functools.reduce(
-                        merge,
-                        (
-                            block_moments(self._stack(block, rows[start : start + signals], piece, double))
-                            for piece in boxes.cut(box, shape)
-                        ),
-                    )
-                    for start in range(0, len(rows), signals)
-                ]
+                [of_batch(rows[start : start + signals]) for start in range(0, len(rows), signals)]
             )
 
     def solve(self, frame: Frame, transforms: Array, rows: Rows, moments: Moments) -> tuple[Array, Array]:
         """The paper's B and b for signals whose columns have these moments."""
-        assert frame.nodes is not None
-        means = frame.nodes.blend(frame.alpha.points(rows)).of(self.intercepts)
+        means = self.blend(frame, rows).of(self.intercepts)
         with one_blas_thread():
             return signal_filter(transforms, means, moments, self.widths, self.center, self.free_gains)
 
-    def interpolate(self, frame: Frame, weights: Mapping[int, Array], rows: Rows) -> tuple[Array, Array]:
-        """The local B and b: those of the nodes around each signal, interpolated."""
-        assert frame.nodes is not None
-        blend = frame.nodes.blend(frame.alpha.points(rows))
-        nodes, places = np.unique(blend.nodes, return_inverse=True)
-        nearby = np.stack([weights[node] for node in nodes.tolist()])
-        shares = blend.shares.astype(nearby.real.dtype)
-        return blend._replace(nodes=places.reshape(shares.shape), shares=shares).of(nearby), blend.of(
-            self.intercepts
-        )
+    def _steps(self, block: Block, rows: Rows, step: int) -> Iterator[slice]:
+        for start in range(0, len(rows), step):
+            if step < len(rows):
+                block.move_to(self.terms_read, rows[start : start + step])
+            yield slice(start, min(start + step, len(rows)))
+
+    def _multiply(self, weights: Array, stack: Array, intercepts: Array, target: Array) -> None:
+        in_place = target.ndim == 3 and self.kept_outputs.all()
+        values = np.matmul(weights, stack, out=target if in_place else None)
+        values += intercepts[..., None]
+        if not in_place:
+            target[:, self.kept_outputs] = values.reshape(*values.shape[:2], *target.shape[2:])
 
     def _stack(self, block: Block, rows: Rows, box: Box, dtype: np.dtype) -> Array:
         """The columns. A sample is all NaN where the signal's own y is missing, and else all finite."""
@@ -116,49 +139,3 @@ class Filter:
             missing = np.isnan(own[:, self.kept_observed]).any(axis=1)
             np.copyto(stack, np.nan, where=missing.reshape(len(rows), 1, -1))
         return stack
-
-
-@dataclass(frozen=True)
-class FromNodes:
-    """Coefficients of the local solver. `groups` hold the weights of runs of nodes, from `starts`."""
-
-    filter: Filter
-    starts: Sequence[int]
-    groups: Sequence[Array]
-
-    def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:
-        return self.filter.interpolate(block.frame, self._by_node, rows[batch])
-
-    @cached_property
-    def _by_node(self) -> dict[int, Array]:
-        pairs = zip(self.starts, self.groups, strict=True)
-        return {node: weights for start, group in pairs for node, weights in enumerate(group, start)}
-
-
-@dataclass(frozen=True)
-class FromSignal:
-    """Coefficients of the paper's filter, where the block holds whole signals."""
-
-    filter: Filter
-    transforms: Array
-
-    def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:
-        moments = self.filter.moments(block, rows[batch], boxes.whole(block.frame.samples.values()))
-        return self.filter.solve(block.frame, self.transforms[0], rows[batch], moments)
-
-
-@dataclass(frozen=True)
-class FromFirstPass:
-    """Coefficients of the paper's filter, for signals that span several blocks."""
-
-    weights: Array
-    intercepts: Array
-
-    @classmethod
-    def solve(
-        cls, filter: Filter, frame: Frame, transforms: Array, rows: Rows, moments: Moments
-    ) -> "FromFirstPass":
-        return cls(*filter.solve(frame, transforms[0], rows, moments))
-
-    def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:
-        return self.weights[batch], self.intercepts[batch]

@@ -1,5 +1,6 @@
 """A dask graph under construction."""
 
+import collections
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -74,7 +75,24 @@ class Graph:
     def compute(self, results: Sequence[Any], **options: Any) -> list[Any]:
         """Run on the active scheduler."""
         gathered = self.add("gather", list, List(*results))
-        return Delayed(gathered.key, self.layers("gather"), layer=self.name("gather")).compute(**options)
+        return Delayed(gathered.key, self._with_reads_inlined(gathered.key)).compute(**options)
+
+    def _with_reads_inlined(self, result: Any) -> dict[Any, Any]:
+        """A block that only one task wants is read in that task, and so never travels between workers."""
+        tasks = dict(self.layers("gather").cull({result}))
+        users = collections.Counter(
+            key for task in tasks.values() for key in getattr(task, "dependencies", ())
+        )
+
+        def is_lone_read(key: Any) -> bool:
+            task = tasks[key]
+            is_read = key not in self._tasks and isinstance(task, Task) and task.data_producer
+            return is_read and users[key] == 1
+
+        for key, task in self._tasks.items():
+            if key in tasks and (reads := list(filter(is_lone_read, task.dependencies))):
+                tasks[key] = task.substitute({read: tasks[read] for read in reads})
+        return tasks
 
     def run(self, tags: Mapping[Any, Any], finished: Callable[[Any], None]) -> None:
         """Run tasks for their effects, and call `finished` with the tag of each key as it ends."""

@@ -14,14 +14,16 @@ from daskinterp.engine.block import Block, halo_of
 from daskinterp.engine.graph import Graph, inline
 from daskinterp.engine.scan import Scan
 from daskinterp.engine.sources import Footprint, Source
-from daskinterp.terms.base import Frame, Input, Term, Typical
+from daskinterp.terms.base import Frame, Term, Typical, rows_read
 from daskinterp.terms.integrals import Integral
+from daskinterp.terms.specs import terms_of_kind
 
 # A second pass over more dask blocks than this reads them again, rather than keeping them.
 _KEPT_BETWEEN_PASSES = 256 * 2**20
 
 
 class Need(NamedTuple):
+    provider: Source | Scan
     rows: Rows
     box: Box
 
@@ -52,43 +54,41 @@ class Inputs:
         }
         return replace(self, sources={**self.sources, **{name: src.reread() for name, src in large.items()}})
 
-    def needs(self, terms: Sequence[Term], rows: Rows, box: Box) -> dict[str | Integral, Need]:
-        """The halo: the stored rows and the box to read, of each input and of each integral's scan."""
-        wanted: dict[str | Integral, list[Rows]] = {}
-        users: dict[str | Integral, list[Term]] = {}
-        for term in terms:
-            for what, at in self._leaves(term, rows):
-                wanted.setdefault(what, []).append(at)
-                users.setdefault(what, []).append(term)
-        shape = self.frame.samples.values()
-        return {
-            what: Need(
-                np.unique(np.concatenate(parts)), boxes.grow(box, halo_of(users[what], self.frame), shape)
-            )
-            for what, parts in wanted.items()
-        }
-
     def block(self, graph: Graph, terms: Sequence[Term], rows: Rows, box: Box) -> Any:
         """An inline task for a Block on which these terms can be evaluated."""
-        needs = self.needs(terms, rows, box)
-        names = [what if isinstance(what, str) else what.scan.name for what in needs]
-        windows = [self._provider(what).window(graph, *need) for what, need in needs.items()]
+        needs = self._needs(terms, rows, box)
+        windows = [need.provider.window(graph, need.rows, need.box) for need in needs.values()]
         typical = self.typical if isinstance(self.typical, TaskRef) else graph.constant(self.typical)
-        return inline(Block, graph.constant(self.frame), self.precision, typical, names, List(*windows))
+        return inline(Block, graph.constant(self.frame), self.precision, typical, list(needs), List(*windows))
 
     def footprint(self, terms: Sequence[Term], rows: Rows, box: Box) -> Footprint:
-        parts = [self._provider(what).footprint(*need) for what, need in self.needs(terms, rows, box).items()]
+        parts = [
+            need.provider.footprint(need.rows, need.box) for need in self._needs(terms, rows, box).values()
+        ]
         held, decoded, scratch = zip(*parts, strict=True)
         return Footprint(sum(held), sum(decoded), sum(scratch))
 
-    def _provider(self, what: str | Integral) -> Source | Scan:
-        return self.sources[what] if isinstance(what, str) else Scan(self, what)
+    def slides(self, terms: Sequence[Term]) -> bool:
+        """Whether a task reads all that it needs itself, and so can hold a little at a time."""
+        needs = self._needs(terms, np.zeros(1, dtype=int), self.all_samples).values()
+        return all(isinstance(need.provider, Source) and not need.provider.in_dask for need in needs)
 
-    def _leaves(self, term: Term, rows: Rows) -> list[tuple[str | Integral, Rows]]:
-        if isinstance(term, Input):
-            return [(term.name, term.stored_rows(self.frame, rows))]
-        leaves: list[tuple[str | Integral, Rows]] = []
-        for child, at in term.requests(self.frame, rows):
-            is_scan = isinstance(term, Integral) and child == term.scan
-            leaves += [(term, at)] if is_scan else self._leaves(child, at)  # type: ignore[list-item]
-        return leaves
+    def _needs(self, terms: Sequence[Term], rows: Rows, box: Box) -> dict[str, Need]:
+        """The halo: the stored rows and the box to read, of each input and of each integral's scan."""
+        providers: dict[str, Source | Scan] = dict(self.sources)
+        providers |= {term.scan.name: Scan(self, term) for term in terms_of_kind(terms, Integral)}
+        asked: dict[str, list[Rows]] = {}
+        users: dict[str, list[Term]] = {}
+        for term in terms:
+            for name, at in rows_read(term, self.frame, rows):
+                asked.setdefault(name, []).append(at)
+                users.setdefault(name, []).append(term)
+        shape = self.frame.samples.values()
+        return {
+            name: Need(
+                providers[name],
+                np.unique(np.concatenate(parts)),
+                boxes.grow(box, halo_of(users[name], self.frame), shape),
+            )
+            for name, parts in asked.items()
+        }

@@ -114,11 +114,7 @@ class Reduction:
         sources, y = self.inputs.sources.values(), self.inputs.sources["y"]
         shape = {dim: max(source.chunk[dim] for source in sources) for dim in frame.samples}
         # Signals that share a stored chunk share a task, so that it is decoded once.
-        index = np.unravel_index(self.rows, frame.alpha.shape)
-        chunks = [at // y.chunk[dim] for dim, at in zip(y.alpha_dims, index, strict=True)]
-        shape[_SIGNALS] = -(
-            -len(self.rows) // len(np.unique(np.ravel_multi_index(tuple(chunks), frame.alpha.shape)))
-        )
+        shape[_SIGNALS] = -(-len(self.rows) // len(np.unique(y.chunks_of(self.rows))))
 
         def size(shape: Shape) -> int:
             return self._footprint(shape).held + 4 * self.result_bytes * (shape[_SIGNALS] - 1)

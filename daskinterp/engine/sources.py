@@ -14,7 +14,7 @@ from dask.task_spec import List
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.graph import Graph, inline
-from daskinterp.engine.window import Run, Window
+from daskinterp.engine.window import Run, SlidingWindow, Window
 from daskinterp.signals.signal_set import SignalSet
 
 # zarr decodes this many chunks of one read at a time.
@@ -76,17 +76,24 @@ class Source:
         )
 
     def window(self, graph: Graph, rows: Rows, box: Box) -> Any:
-        """An inline task for a Window that holds at least these rows."""
-        index = self._alpha_index(rows)
+        """An inline task for a window that holds at least these rows, which ascend."""
         if self.in_dask:
-            return inline(Window, box, List(*self._runs_from_blocks(graph, index, box)))
-        return inline(Source.read, graph.constant(self), rows, box)
+            return inline(Window, box, List(*self._runs_from_blocks(graph, self._alpha_index(rows), box)))
+        return inline(Source._sliding, graph.constant(self), rows, box)
 
-    def read(self, rows: Rows, box: Box) -> Window:
+    def chunks_of(self, rows: Rows) -> Rows:
+        """For each row, a number that it shares with the others in its chunk along alpha."""
+        index = zip(self.alpha_dims, np.unravel_index(rows, self._alpha_shape), strict=True)
+        return np.ravel_multi_index([at // self.chunk[dim] for dim, at in index], self._alpha_shape)
+
+    def _sliding(self, rows: Rows, box: Box) -> SlidingWindow:
+        return SlidingWindow(self._read, rows, self.chunks_of(rows), box)
+
+    def _read(self, rows: Rows, box: Box) -> Run:
         index = self._alpha_index(rows)
         selection = dict(zip(self.alpha_dims, map(_as_slice, index), strict=True))
         values = self.variable[selection | dict(zip(self.sample_dims, box, strict=True))].values
-        return Window(box, [_as_run(self._flat_rows(index), values, self._axes, self._roles)])
+        return _as_run(self._flat_rows(index), values, self._axes, self._roles)
 
     def footprint(self, rows: Rows, box: Box) -> Footprint:
         index, itemsize = self._alpha_index(rows), self.variable.dtype.itemsize

@@ -1,5 +1,6 @@
 """The part of an input that one task has in memory."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,13 @@ class Window:
         self._run = np.repeat(np.arange(len(runs)), [len(rows) for rows, _ in runs])[order]
         self._place = np.concatenate([np.arange(len(rows)) for rows, _ in runs])[order]
 
+    def move_to(self, rows: Rows) -> None:
+        """All its rows are in memory already."""
+
+    @property
+    def held(self) -> "Window":
+        return self
+
     @property
     def dtype(self) -> np.dtype:
         return self._runs[0].dtype
@@ -41,6 +49,31 @@ class Window:
         for number in np.unique(run):
             taken[run == number] = self._runs[number][samples][place[run == number]]
         return taken
+
+
+class SlidingWindow:
+    """A window on a store, read when it is needed. Moving along, it decodes each chunk once."""
+
+    def __init__(self, read: Callable[[Rows, Box], Run], rows: Rows, chunk_of_row: Rows, box: Box) -> None:
+        self._read, self._rows, self._chunk_of_row, self._box = read, rows, chunk_of_row, box
+        self._runs: list[Run] = []
+        self._window: Window | None = None
+
+    def move_to(self, rows: Rows) -> None:
+        self._window = None
+        self._runs = [run for run in self._runs if np.isin(run[0], rows).any()]
+        held = np.concatenate([rows[:0], *(run[0] for run in self._runs)])
+        if len(absent := np.setdiff1d(rows, held)):
+            chunks = self._chunk_of_row[np.searchsorted(self._rows, absent)]
+            wanted = np.setdiff1d(self._rows[np.isin(self._chunk_of_row, chunks)], held)
+            self._runs.append(self._read(wanted, self._box))
+        self._window = Window(self._box, self._runs)
+
+    @property
+    def held(self) -> Window:
+        """All the rows, unless it was moved to some."""
+        self._window = self._window or Window(self._box, [self._read(self._rows, self._box)])
+        return self._window
 
 
 def is_complete(values: Array) -> bool:

@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from daskinterp.arrays import Array, Box
 from daskinterp.engine import boxes
 from daskinterp.engine.application import Application
-from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.blocking import Blocking
+from daskinterp.engine.graph import Graph
 from daskinterp.engine.memory import Workers
+from daskinterp.engine.shapes import Shape
 from daskinterp.terms.integrals import Integral
 from daskinterp.terms.specs import terms_of_kind
 
@@ -18,11 +19,9 @@ _BLOCKS_A_SLAB, _BLOCKS_A_THREAD = 256, 32
 
 
 def write_chunks(
-    application: Application,
-    chunk: Mapping[str, int],
-    block: Mapping[str, int],
+    blocking: Blocking,
+    chunk: Shape,
     pending: Array,
-    workers: Workers,
     write: Callable[[Box, Array], None],
     written: Callable[[Box], None],
 ) -> None:
@@ -31,6 +30,9 @@ def write_chunks(
     `write` runs on the workers, and takes a place in the estimate and its values. `written` runs
     here, and takes the place in `pending` of what is now stored.
     """
+    application, workers, block = blocking.application, blocking.workers, blocking.block(chunk)
+    blocking.cost(chunk).check(workers)
+    step = blocking.step(chunk)[application.alpha_dims[0]]
     sizes, alphas = application.sizes, len(application.alpha_dims)
     sample_boxes = boxes.cut(application.inputs.all_samples, [block[dim] for dim in sizes][alphas:])
     for slab in _slabs(application, chunk, block, pending, workers):
@@ -40,10 +42,13 @@ def write_chunks(
                 slice(part.start * chunk[dim], min(part.stop * chunk[dim], size))
                 for part, (dim, size) in zip(place, sizes.items(), strict=True)
             )
-            spans = dict(zip(sizes, region, strict=True))
-            target = tuple(spans.get(dim, slice(None)) for dim in application.dims)
-            values = inline(*application.block_call(graph, region, sample_boxes))
-            places[graph.add("write", _call, graph.constant(write), target, values).key] = place
+            parts = (
+                dict(zip(sizes, part, strict=True))
+                for part in boxes.cut(region, [step, *boxes.shape_of(region)[1:]])
+            )
+            targets = [tuple(part.get(dim, slice(None)) for dim in application.dims) for part in parts]
+            values = application.steps(graph, region, sample_boxes, step)
+            places[graph.add("write", _write_each, graph.constant(write), targets, values).key] = place
         graph.run(places, written)
 
 
@@ -93,5 +98,6 @@ def _pending_boxes(pending: Array, place: Box) -> list[Box]:
     return [box for half in halves for box in _pending_boxes(pending, half)]
 
 
-def _call(function: Callable[..., Any], *args: Any) -> Any:
-    return function(*args)
+def _write_each(write: Callable[[Box, Array], None], targets: list[Box], steps: Iterator[Array]) -> None:
+    for target in targets:
+        write(target, next(steps))

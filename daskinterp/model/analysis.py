@@ -17,6 +17,7 @@ from daskinterp.engine.memory import active_workers
 from daskinterp.engine.moments import MomentsKernel
 from daskinterp.engine.reduction import Reduction
 from daskinterp.engine.sources import Source
+from daskinterp.errors import InputError
 from daskinterp.model.binding import with_reference, with_source
 from daskinterp.model.estimate import Estimate
 from daskinterp.model.model import Model
@@ -39,11 +40,17 @@ def analyse(
     paper's filter, if x includes its nodes, also gets `corollary1`, and `theorem3` with its parts.
     That one rests on constants estimated from these data, so it is no guarantee.
     """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"analyse takes a model first, then y and x, and was given a {type(model).__name__}."
+        )
     parts, fitted = model._parts, model._parts.filter
     bound = Estimate.of(parts, y, inputs, np.float64)
     observed, outputs = bound.y, parts.layout.components["x"]
     reference = SignalSet.wrap(x, "x", observed.alpha, observed.sample_dims)
     reference = match_components(match_samples(reference, observed), outputs, ~fitted.kept_outputs)
+    if "term" in (*reference.alpha, *reference.alpha_dims):
+        raise InputError("The result has a dimension 'term', which is also the name of alpha. Rename alpha.")
     rows = match_alphas(reference, observed)
     engine = with_reference(bound.application.inputs, reference, rows, outputs)
     estimate = Source(bound.lazy().variable, observed.alpha_dims, tuple(outputs.sizes), observed.sample_dims)

@@ -22,7 +22,7 @@ from daskinterp.model.parts import CANDIDATE_COLUMNS, TERM_SEPARATOR, Layout, Mi
 from daskinterp.model.solving import solve
 from daskinterp.model.survey import Survey
 from daskinterp.signals.alignment import Axes
-from daskinterp.terms.base import OBSERVED, REFERENCE, Term, Typical
+from daskinterp.terms.base import OBSERVED, REFERENCE, Frame, Term, Typical
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.specs import terms_of_kind
 
@@ -37,6 +37,10 @@ _NO_BETTER = 0.98
 def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> Model:
     options, frame = fit.options, fit.inputs.frame
     evidence = survey.evidence(fit.terms, frame, options.center)
+    if not np.isfinite(evidence.moments.variance).all():
+        raise InputError(
+            "The squares of these data overflow double precision. Divide them by their typical size."
+        )
     node_of_row = {row: node for node, row in enumerate(fit.rows.tolist())}
     term_nodes = [node_of_row[row] for row in fit.paired_rows.tolist()]
     free_transforms, free_gains = _free_matrices(fit, survey)
@@ -57,10 +61,11 @@ def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> 
         options.center,
         bool(choice.term_nodes),
         free_gains,
+        len(solution.intercepts) > len(fit.rows),
     )
     layout = _layout(fit, terms)
     expected = np.full(len(kept_outputs), np.nan)
-    expected[kept_outputs] = np.sqrt(choice.error)
+    expected[kept_outputs] = np.sqrt(_expected_error(choice, fitted, frame))
     samples = len(fit.rows) * math.prod(frame.samples.values())
     missing = Missing(
         samples - int(survey.counts.sum()),
@@ -96,6 +101,16 @@ def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> 
     return Model(parts)
 
 
+def _expected_error(choice: Choice, fitted: Filter, frame: Frame) -> Array:
+    """With a fallback, each error counts for as much of y as its filter serves."""
+    if choice.fallback is None:
+        return choice.error
+    signals = math.prod(frame.alpha.shape)
+    shares = fitted.blend(frame, np.arange(0, signals, 1 + signals // 10_000)).shares
+    fallen = np.nanmean(np.split(shares, 2, axis=1)[1].sum(axis=1))
+    return (1 - fallen) * choice.error + fallen * choice.fallback.error
+
+
 def _layout(fit: Fit, terms: tuple[Term, ...]) -> Layout:
     y, x = fit.y, fit.x
     positional = terms_of_kind(terms, Carried) or any(
@@ -112,6 +127,7 @@ def _layout(fit: Fit, terms: tuple[Term, ...]) -> Layout:
         components,
         Axes.of(y.array, y.sample_dims, indexes_only=True) if positional else None,
         {name: str(x.array.attrs[name]) for name in _KEPT_ATTRIBUTES if name in x.array.attrs},
+        str(y.array.attrs.get("units", "")),
         float_type(*(source.variable.dtype for source in fit.inputs.sources.values())),
     )
 

@@ -4,11 +4,11 @@ import math
 
 import xarray as xr
 
-from daskinterp.arrays import Rows
+from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.graph import Graph
 from daskinterp.engine.sources import Source
-from daskinterp.engine.window import Window
+from daskinterp.engine.window import SlidingWindow, Window
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE
 
 _CHUNK_VALUES = 2**20
@@ -29,10 +29,14 @@ def node_signals(source: Source, rows: Rows) -> xr.Variable:
     for node, row in enumerate(rows[:, None]):
         for box in boxes.cut(boxes.whole(samples.values()), shape):
             index = [node, 0, *(part.start // step for part, step in zip(box, shape, strict=True))]
-            graph.add("carried", Window.take, source.window(graph, row, box), row, box, index=index)
+            graph.add("carried", _take, source.window(graph, row, box), row, box, index=index)
     signals = graph.array("carried", chunk, full, source.variable.dtype)
     # Signals that are in memory anyway are copied now, so that changing them later leaves the model alone.
     return xr.Variable(
         (CARRIED_NODE, CARRIED_COMPONENT, *samples),
         signals.compute(scheduler="sync") if source.in_memory else signals,
     )
+
+
+def _take(window: Window | SlidingWindow, row: Rows, box: Box) -> Array:
+    return window.held.take(row, box)

@@ -14,7 +14,7 @@ from daskinterp.engine.blocking import Blocking
 from daskinterp.engine.inputs import Inputs
 from daskinterp.engine.memory import active_workers
 from daskinterp.engine.sources import Source
-from daskinterp.errors import InputError, listing
+from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
 from daskinterp.signals.alignment import match_components, positions_of, reorder
@@ -41,12 +41,19 @@ class Estimate:
     ) -> "Estimate":
         layout = parts.layout
         signals = SignalSet.wrap(y, "y", layout.alpha, layout.samples)
+        units = str(signals.array.attrs.get("units", ""))
+        if units and layout.observed_units and units != layout.observed_units:
+            warn(
+                f"y is in {units!r}, and the model was fitted on {layout.observed_units!r}. Nothing is converted."
+            )
         signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
         signals, restore = _in_fitted_order(signals, parts)
         inputs = _inputs(parts, signals, arrays)
         own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
         if dtype is not None:
-            if np.dtype(dtype).kind not in "fc" or np.dtype(dtype).itemsize < 4:
+            if not any(
+                np.dtype(known) == dtype for known in (np.float32, np.float64, np.complex64, np.complex128)
+            ):
                 raise InputError(f"dtype= must be float32 or float64, and is {dtype!r}.")
             own = np.result_type(np.finfo(dtype).dtype, np.complex64 if own.kind == "c" else np.float32)
         inputs = replace(inputs, precision=np.finfo(own).dtype)

@@ -199,7 +199,9 @@ class Fit:
         offered = [term for term in options.terms or shifts if term in self.terms][:_PAPER_TERMS]
         local_only = options.causal or options.bandwidth is not None or options.ridge is not None
         paper_terms = () if local_only else tuple(map(self.terms.index, offered))
-        carrying = tuple(number for number, term in enumerate(self.terms) if terms_of_kind([term], Carried))
+        carrying = tuple(
+            number for number, term in enumerate(self.terms) if number and terms_of_kind([term], Carried)
+        )
         return Space(families, options.bandwidth, options.ridge, True, paper_terms, carrying)
 
     @cached_property

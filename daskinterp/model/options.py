@@ -37,6 +37,9 @@ class Options:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"{self.method!r} is not a method. {suggestion(self.method, METHODS)}")
+        for name in ("center", "causal"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name}= takes True or False, and was given {getattr(self, name)!r}.")
         for name, methods in _ONLY_FOR.items():
             if getattr(self, name) is not None and self.method not in methods:
                 raise InputError(

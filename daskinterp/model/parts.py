@@ -37,6 +37,7 @@ class Layout:
     components: Mapping[str, Axes]  # of "y", of "x", and of the user's own terms
     sample_axes: Axes | None  # only if the place of a sample matters to the terms
     attrs: Mapping[str, str]  # of the estimate
+    observed_units: str
     dtype: np.dtype
 
 

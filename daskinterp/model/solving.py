@@ -9,10 +9,10 @@ import dask
 import numpy as np
 from dask.task_spec import TaskRef
 
+from daskinterp.algebra.averaging import mix
 from daskinterp.algebra.interpolation import term_transform
 from daskinterp.algebra.local import Setting, recursive_least_squares
 from daskinterp.algebra.moments import Moments
-from daskinterp.algebra.averaging import mix
 from daskinterp.algebra.search import Choice, Search
 from daskinterp.algebra.space import Space, Terms
 from daskinterp.algebra.validation import Evidence
@@ -31,8 +31,8 @@ _RLS_REGULARISATION = 1e-3
 @dataclass(frozen=True)
 class Solution:
     terms: Terms  # those of the evidence that the weights are for
-    weights: Array  # (node, output, column); for the paper's filter, the one T
-    intercepts: Array  # (node, output)
+    weights: Array  # (filter, output, column): for each node, then any fallbacks; for the paper's filter, the one T
+    intercepts: Array  # (filter, output)
     choice: Choice
 
 
@@ -49,8 +49,10 @@ def solve(
         choice = Search(evidence, space, _mapper(evidence)).best()
         if choice.term_nodes:
             return _paper_filter(evidence, choice, {})
-        filter_at = _node_filters(evidence, options, choice)
-        return _used_columns(evidence, _mapper(evidence)(filter_at, range(len(evidence.nodes))), [choice])
+        filters: list[tuple[Array, Array]] = []
+        for one in filter(None, (choice, choice.fallback)):
+            filters += _mapper(evidence)(_node_filters(evidence, options, one), range(len(evidence.nodes)))
+        return _used_columns(evidence, filters, [choice])
 
 
 def _paper_filter(evidence: Evidence, choice: Choice, free: dict[int, Array]) -> Solution:
@@ -78,7 +80,7 @@ def _solve_term(moments: Moments, widths: list[int], term: int, center: bool, fr
 
 def _causal_filter(evidence: Evidence, options: Options, space: Space) -> Solution:
     """Each node's filter, and its settings too, come from the nodes up to it."""
-    filters, choices, next_search = [], [], 1
+    filters, fallbacks, choices, next_search = [], [], [], 1
     for known in range(1, len(evidence.nodes) + 1):
         past = evidence.up_to(known)
         # Searching ever more rarely bounds the work, and keeps earlier filters as nodes are added.
@@ -86,7 +88,9 @@ def _causal_filter(evidence: Evidence, options: Options, space: Space) -> Soluti
             choices.append(Search(past, space, _mapper(past)).best())
             next_search = math.ceil(1.3 * known)
         filters.append(_node_filters(past, options, choices[-1])(known - 1))
-    return _used_columns(evidence, filters, choices)
+        fallback = choices[-1].fallback
+        fallbacks.append(_node_filters(past, options, fallback)(known - 1) if fallback else filters[-1])
+    return _used_columns(evidence, filters + fallbacks * any(one.fallback for one in choices), choices)
 
 
 def _node_filters(

@@ -2,7 +2,9 @@
 
 import json
 from dataclasses import asdict
+from urllib.parse import quote, unquote
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -72,6 +74,8 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "causal": bool(parts.causal),
         "dtype": layout.dtype.name,
         "estimate_attrs": dict(layout.attrs),
+        "observed_units": layout.observed_units,
+        "has_fallback": fitted.has_fallback,
         "inputs": list(layout.components),
         "positional": layout.sample_axes is not None,
         "carried": list(parts.carried),
@@ -86,7 +90,7 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
             "weights": xr.Variable(
                 ("filter", "output", "column"), parts.weights.values, {WRITTEN: filters}, {"chunks": chunks}
             ),
-            "intercepts": (("node", "output"), fitted.intercepts),
+            "intercepts": (("intercept", "output"), fitted.intercepts),
             "column_means": ("column", fitted.column_means),
             "kept_columns": ("term_component", np.concatenate(fitted.kept)),
             "kept_observed": ("y_component", fitted.kept_observed),
@@ -137,6 +141,7 @@ def _from_groups(
         },
         _axes_from(open_group(source, "samples")) if attrs["positional"] else None,
         attrs["estimate_attrs"],
+        attrs["observed_units"],
         np.dtype(attrs["dtype"]),
     )
 
@@ -157,6 +162,7 @@ def _from_groups(
         attrs["center"],
         attrs["solver"] == "interpolation",
         {(j, k): values(f"free_gain_{j}_{k}") for j, k in attrs["free_gains"]},
+        attrs["has_fallback"],
     )
     weights = open_signals(source, "weights").variable
     if (len(fitted.terms), *weights.shape[1:]) != (
@@ -193,21 +199,31 @@ def _carried_group(variable: xr.Variable) -> xr.Dataset:
 
 
 def _axes_group(axes: Axes) -> xr.Dataset:
+    indexes = axes.coords.indexes
     stacked = {
-        dim: list(index.names)
-        for dim, index in axes.coords.indexes.items()
-        if dim in axes.sizes and index.nlevels > 1
+        dim: list(indexes[dim].names) for dim in axes.sizes if dim in indexes and indexes[dim].nlevels > 1
     }
-    return (
-        axes.coords.reset_index(list(stacked))
-        .drop_attrs(deep=False)
-        .assign_attrs(sizes=list(axes.sizes.items()), stacked=stacked)
-    )
+    coords = axes.coords.reset_index(list(stacked))
+    for name, coord in coords.coords.items():
+        kind = pd.api.types.infer_dtype(np.ravel(coord.values))
+        if (
+            coord.dtype.kind == "O"
+            and kind != "string"
+            and not isinstance(coord.values.flat[0], cftime.datetime)
+        ):
+            raise InputError(
+                f"The labels of {name!r} are {kind}, which zarr cannot store. Convert them with astype(str)."
+            )
+    # To zarr, a slash in a name would mean a group.
+    plain = {
+        quote(str(name), safe=""): xr.Variable(coord.dims, coord.values, coord.attrs)
+        for name, coord in coords.coords.items()
+    }
+    return xr.Dataset(plain, attrs={"sizes": list(axes.sizes.items()), "stacked": stacked})
 
 
 def _axes_from(group: xr.Dataset) -> Axes:
-    coords = group.compute().drop_encoding().drop_attrs(deep=False)
-    return Axes(
-        dict(group.attrs["sizes"]),
-        coords.set_index(group.attrs["stacked"]) if group.attrs["stacked"] else coords,
+    coords = xr.Dataset(
+        coords={unquote(str(name)): part.compute().drop_encoding() for name, part in group.variables.items()}
     )
+    return Axes(dict(group.attrs["sizes"]), coords.set_index(group.attrs["stacked"]))

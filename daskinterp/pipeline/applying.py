@@ -105,11 +105,6 @@ class Applying:
         self._remove_others({self.fingerprint})
 
     def _compute(self, ledger: Ledger, workers: Workers, progress: Callable[[int, int], None]) -> None:
-        app, chunk = self.estimate.application, self._chunk_of(self._staging)
-        blocking = Blocking(app, workers)
-        block = blocking.block(chunk)
-        blocking.cost(block).check(workers)
-
         def tell() -> None:
             progress(int(np.count_nonzero(ledger.written)), ledger.written.size)
 
@@ -119,9 +114,8 @@ class Applying:
 
         tell()
         with ledger.marking() as mark:
-            write_chunks(
-                app, chunk, block, ~ledger.written, workers, ChunkWriter.open(self._staging), written
-            )
+            blocking, chunk = Blocking(self.estimate.application, workers), self._chunk_of(self._staging)
+            write_chunks(blocking, chunk, ~ledger.written, ChunkWriter.open(self._staging), written)
 
     @property
     def _staging(self) -> Location:

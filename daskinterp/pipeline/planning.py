@@ -59,7 +59,7 @@ def make_plan(data: Data, workers: Workers) -> Plan:
     )
     stages = [
         replace(fit_cost, written=application.weights.nbytes + carried),
-        blocking.cost(blocking.block(chunk)),
+        blocking.cost(chunk),
     ]
     stored = application.inputs.sources["y"].chunk
     return Plan(

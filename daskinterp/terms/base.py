@@ -18,6 +18,8 @@ from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, suggestion
 from daskinterp.terms.alpha_grid import AlphaGrid
 
+_MOST_SPREADS = 4
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -76,6 +78,10 @@ class Term(ABC):
     def reach(self, dim: str) -> int:
         """How far the term looks along a sample dimension: the halo in samples."""
         return max((child.reach(dim) for child in self.children), default=0)
+
+    def copied_rows(self, frame: Frame, rows: Rows) -> Rows | None:
+        """The rows of y that the term is a plain copy of, when nothing is missing; None if it is more."""
+        return None
 
     def check(self, frame: Frame) -> None:  # noqa: B027
         """Raise InputError if the term makes no sense for this layout."""
@@ -187,6 +193,14 @@ class Operator(Term):
         return f"{type(self).__name__}({text})" + ("" if self.inner == OBSERVED else f".of({self.inner!r})")
 
 
+def rows_read(term: Term, frame: Frame, rows: Rows) -> Iterator[tuple[str, Rows]]:
+    """The stored rows of each input that a term may ask for."""
+    if isinstance(term, Input):
+        yield term.name, term.stored_rows(frame, rows)
+    for child, at in term.requests(frame, rows):
+        yield from rows_read(child, frame, at)
+
+
 def check_dimensions(term: Term, named: Mapping[str, object], allowed: list[str]) -> None:
     for dim in named:
         if dim not in allowed:
@@ -199,12 +213,18 @@ def stand_in(values: Values, neighbour: Array, term: Term, rows: Rows) -> Array:
 
 
 def standardized(values: Values, term: Term, rows: Rows) -> Array:
-    """A term less its typical centre, over its typical spread."""
+    """A term less its typical centre, over its typical spread, and limited in size.
+
+    What is built on it then levels off beyond the range that the nodes saw, rather than running away.
+    """
     block = values(term, rows)
     centre, spread = (per_component(part, block) for part in values.typical[term.shaped_like])
     if np.iscomplexobj(centre):
         block = block.astype(np.result_type(block, np.complex64), copy=False)
-    return (block - centre.astype(block.dtype)) * (1 / spread).astype(block.real.dtype)
+    z = (block - centre.astype(block.dtype)) * (1 / spread).astype(block.real.dtype)
+    if np.iscomplexobj(z):
+        return z * (_MOST_SPREADS / np.maximum(abs(z), _MOST_SPREADS))
+    return np.clip(z, -_MOST_SPREADS, _MOST_SPREADS, out=z)
 
 
 def per_component(vector: Array, like: Array) -> Array:

@@ -1,11 +1,12 @@
 """The terms that `auto` considers, in families that are taken or left together."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from daskinterp.terms.base import Frame, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.hinges import Hinges
+from daskinterp.terms.median import Median
 from daskinterp.terms.products import Power
 from daskinterp.terms.shifts import Offset, Shift
 from daskinterp.terms.smoothing import Smooth
@@ -38,10 +39,11 @@ def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
     long_dims = [dim for dim, size in frame.samples.items() if size >= _SHORTEST_SMOOTHED]
     sigmas = (1, 2, 4) if len(long_dims) > 1 else (2, 8)
     bank = [Smooth(**dict.fromkeys(long_dims, sigma)) for sigma in sigmas] if long_dims else []
+    medians: list[Median] = [Median(**dict.fromkeys(long_dims, 1))] if len(long_dims) in (1, 2) else []
     carries = frame.node_rows is not None and len(frame.node_rows) > 1
     carried: list[Term] = [Carried("x"), Carried("y")] if carries else []
 
-    def smoothed(terms: list[Term]) -> list[Term]:
+    def smoothed(terms: Sequence[Term]) -> list[Term]:
         return [smooth.of(term) for term in terms for smooth in bank]
 
     def along_samples(steps: int) -> list[Term]:
@@ -59,9 +61,14 @@ def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
     yield "alpha neighbours at 3", _along_alpha(frame, 3)
     yield "smoothed alpha neighbours", smoothed(_along_alpha(frame, 1))
     yield "smoothed carried", smoothed(carried)
+    yield "medians", [*medians, *smoothed(medians)[:2]]
     yield "smoothed squares", smoothed([square])
     yield "smoothed alpha neighbours at 2", smoothed(_along_alpha(frame, 2))
     yield "smoothed alpha neighbours at 3", smoothed(_along_alpha(frame, 3))
+    yield (
+        "medians of alpha neighbours",
+        [median.of(term) for median in medians for term in _along_alpha(frame, 1)],
+    )
     yield "sample neighbours at 2", along_samples(2)
 
 

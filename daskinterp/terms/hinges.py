@@ -13,8 +13,8 @@ from daskinterp.terms.base import Frame, Operator, Values, number, standardized
 class Hinges(Operator):
     """`count` values |a . z + b| for each sample, where z is y standardized and a and b are fixed draws.
 
-    Together they can follow a smooth response to several components at once. Unlike powers they
-    grow only linearly, so they stay tame beyond the range that the nodes saw.
+    Together they can follow a smooth response to several components at once. z is limited to
+    four spreads, so they stay tame beyond the range that the nodes saw.
     """
 
     kind = "hinges"

@@ -13,7 +13,8 @@ class Power(Operator):
     """y to a whole power, element by element.
 
     With `standardize=True` each component is first centred and scaled, by figures that the fit
-    records, so that the power of data far from zero keeps its precision.
+    records, so that the power of data far from zero keeps its precision. It is also limited to
+    four spreads, so that the power of an outlier stays tame.
     """
 
     kind = "power"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Term, Values, check_dimensions, number, stand_in
+from daskinterp.terms.base import OBSERVED, Frame, Operator, Term, Values, check_dimensions, number, stand_in
 
 
 class Shift(Operator):
@@ -37,6 +37,10 @@ class Shift(Operator):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
         if frame.causal and min(along_alpha) < 0:
             raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
+
+    def copied_rows(self, frame: Frame, rows: Rows) -> Rows | None:
+        plain = self.inner == OBSERVED and not any(map(self.reach, frame.samples))
+        return self._neighbours(frame, rows) if plain else None
 
     def reach(self, dim: str) -> int:
         return abs(self.steps.get(dim, 0)) + self.inner.reach(dim)

@@ -11,6 +11,7 @@ from daskinterp.terms.carried import Carried
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.integrals import Integral, Volterra
+from daskinterp.terms.median import Median
 from daskinterp.terms.products import Power, Product
 from daskinterp.terms.shifts import Offset, Shift
 from daskinterp.terms.smoothing import Smooth
@@ -22,6 +23,7 @@ _BUILDERS: dict[str, Callable[..., Term]] = {
     "shift": Shift,
     "offset": Offset,
     "smooth": Smooth,
+    "median": Median,
     "power": Power,
     "hinges": Hinges,
     "integral": Integral,
@@ -95,7 +97,7 @@ def _build(kind: Any, arguments: Any) -> Term:
         return builder(**arguments) if isinstance(arguments, Mapping) else builder(arguments)
     except TypeError:
         names = inspect.signature(builder).parameters
-        by_dimension = builder in (Shift, Offset, Smooth)
+        by_dimension = builder in (Shift, Offset, Smooth, Median)
         wanted = (
             "a number for each dimension, as in {time: 1}" if by_dimension else f"the keys {', '.join(names)}"
         )

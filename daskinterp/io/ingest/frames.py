@@ -22,6 +22,7 @@ from daskinterp.io.locations import Location
 from daskinterp.io.sources import PathLike, StorageOptions
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
+_ENDLESS = 2**62
 Numbered = Iterator[tuple[int, Frame]]
 
 
@@ -34,41 +35,46 @@ def ingest_frames(
     grey: bool = False,
     frames: int | None = None,
     keep: str | None = None,
+    at: str | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> Sizes:
     """Write frames as one variable, such as (frame, row, column), and return its sizes.
 
     `frames` reads only the first so many. `keep` stores only some of those, such as "0,5,9" or "10::20",
-    under their original numbers.
+    under their original numbers. `at`, written likewise, numbers the frames of a file that holds only some.
     """
     source, target = Location(source, storage_options), Location(target, storage_options)
-    ranges = _frame_ranges(keep or ":")
+    if keep and at:
+        raise InputError("--keep picks frames and --at numbers them. Give one of the two.")
+    ranges = _frame_ranges(keep or at or ":", "--at" if at else "--keep")
     if frames is not None and frames < 1:
         raise InputError(f"--frames cannot be {frames}. Give 1 or more.")
     files = frame_files(source)
     check_paths(source, target, overwrite)
     with closing(read_frames(files, grey)) as decoded, new_store(source, target, overwrite) as group:
-        chosen = _choose(decoded, frames, ranges, source)
+        chosen = (_number if at else _choose)(decoded, frames, ranges, source)
         return {name: _write(group, name, dims, ((n, _grey(f) if grey else f) for n, f in chosen))}
 
 
-def _frame_ranges(text: str) -> list[range]:
+def _frame_ranges(text: str, option: str) -> list[range]:
     ranges = []
     for part in text.replace(" ", "").split(","):
         if part.isdecimal():
             ranges.append(range(int(part), int(part) + 1))
         elif match := re.fullmatch(r"(\d*):(\d*)(?::([1-9]\d*))?", part):
-            ranges.append(range(int(match[1] or 0), int(match[2] or 2**62), int(match[3] or 1)))
+            ranges.append(range(int(match[1] or 0), int(match[2] or _ENDLESS), int(match[3] or 1)))
         else:
-            raise InputError(f"--keep cannot hold {part!r}. Give frames from 0, as 0,5,9 or START:STOP:STEP.")
+            raise InputError(
+                f"{option} cannot hold {part!r}. Give frames from 0, as 0,5,9 or START:STOP:STEP."
+            )
     return ranges
 
 
 def _choose(decoded: Iterator[Frame], limit: int | None, ranges: list[range], source: Location) -> Numbered:
     last_wanted = max(each.stop for each in ranges)
     count, kept = 0, False
-    for frame in itertools.islice(decoded, min(limit or last_wanted, last_wanted, 2**62)):
+    for frame in itertools.islice(decoded, min(limit or last_wanted, last_wanted, _ENDLESS)):
         if any(count in each for each in ranges):
             kept = True
             yield count, frame
@@ -81,6 +87,21 @@ def _choose(decoded: Iterator[Frame], limit: int | None, ranges: list[range], so
         )
     if limit and count < min(limit, last_wanted):
         warn(f"{source} has only {count} frames, not {limit}.")
+
+
+def _number(decoded: Iterator[Frame], limit: int | None, ranges: list[range], source: Location) -> Numbered:
+    numbers, used = itertools.chain(*ranges), set()
+    for frame in itertools.islice(decoded, limit):
+        if (number := next(numbers, None)) is None or number in used:
+            raise InputError(
+                f"--at has no number of its own for frame {len(used)} of {source}. Give one for each."
+            )
+        used.add(number)
+        yield number, frame
+    if not used or (next(numbers, None) is not None and ranges[-1].stop < _ENDLESS):
+        raise InputError(
+            f"--at gives more numbers than the {len(used)} frames of {source}. Give one for each."
+        )
 
 
 def _grey(frame: Frame) -> Frame:
