@@ -95,6 +95,14 @@ class Block:
             found.append(pieces[halo](term, rows)[:, :, *boxes.within(box, pieces[halo].box)])
         return found
 
+    def values_to_stack(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
+        """As `values`, but what is a plain copy of an input stays a view in its type, for `stack` to convert."""
+        copies = [term.copy_of(self.frame, rows) if self.complete else None for term in terms]
+        computed = iter(
+            self.values([term for term, copy in zip(terms, copies, strict=True) if not copy], rows, box)
+        )
+        return [self.windows[copy[0]].take(copy[1], box) if copy else next(computed) for copy in copies]
+
     def stack(self, parts: Sequence[Array], dtype: np.dtype) -> Array:
         """(signal, column, sample), in a buffer that the next call reuses: fresh pages are slow."""
         shape = (len(parts[0]), sum(part.shape[1] for part in parts), *parts[0].shape[2:])
@@ -104,9 +112,9 @@ class Block:
         return np.concatenate(parts, axis=1, out=stack).reshape(*shape[:2], -1)
 
     def values_to_fit(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
-        """As `values`, but what derives from y is missing wherever the signal's own y is."""
-        if self.complete or "y" not in self.windows:
-            return self.values(terms, rows, box)
+        """As `values_to_stack`, but what derives from y is missing wherever the signal's own y is."""
+        if self.complete:
+            return self.values_to_stack(terms, rows, box)
         own, *parts = self.values([OBSERVED, *terms], rows, box)
         missing = np.isnan(own)
         return [

@@ -93,15 +93,11 @@ class Filter:
         signals, *shape = self.pieces(block.frame, boxes.shape_of(box))
 
         def of_batch(batch: Rows) -> Moments:
-            copied = [term.copied_rows(block.frame, batch) for term in self.terms]
+            copies = [term.copy_of(block.frame, batch) for term in self.terms]
+            shifted = [int(copy[1][0]) for copy in copies if copy and copy[0] == "y"]
             # Sharing pays only for signals that are large enough to be taken one at a time.
-            if (
-                signals == 1
-                and block.complete
-                and self.kept_observed.all()
-                and all(at is not None for at in copied)
-            ):
-                return shared.of(block, np.ravel(copied).tolist(), box, double)
+            if signals == 1 and len(shifted) == len(copies) and block.complete and self.kept_observed.all():
+                return shared.of(block, shifted, box, double)
             pieces = (self._stack(block, batch, piece, double) for piece in boxes.cut(box, shape))
             return functools.reduce(merge, map(block_moments, pieces))
 
@@ -131,11 +127,12 @@ class Filter:
 
     def _stack(self, block: Block, rows: Rows, box: Box, dtype: np.dtype) -> Array:
         """The columns. A sample is all NaN where the signal's own y is missing, and else all finite."""
-        own, *parts = block.values(self.terms_read, rows, box)
+        parts = block.values_to_stack(self.terms, rows, box)
         parts = [part if kept.all() else part[:, kept] for part, kept in zip(parts, self.kept, strict=True)]
         stack = block.stack(parts, dtype)
         if not block.complete:
             np.copyto(stack, self.column_means[:, None].astype(dtype), where=np.isnan(stack))
+            (own,) = block.values([OBSERVED], rows, box)
             missing = np.isnan(own[:, self.kept_observed]).any(axis=1)
             np.copyto(stack, np.nan, where=missing.reshape(len(rows), 1, -1))
         return stack

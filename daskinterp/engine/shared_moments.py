@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from daskinterp.algebra.moments import Moments, adjoint
+from daskinterp.algebra.moments import Moments, adjoint, outer
 from daskinterp.arrays import Array, Box
 from daskinterp.engine import boxes
 from daskinterp.engine.block import Block, piece_shape
@@ -19,6 +19,7 @@ class SharedMoments:
     def __init__(self) -> None:
         self._means: dict[int, Array] = {}
         self._blocks: dict[tuple[int, int], Array] = {}
+        self._buffers = np.empty((0, 0))
 
     def of(self, block: Block, rows: list[int], box: Box, double: np.dtype) -> Moments:
         """For one signal, whose terms are these rows of y. No value may be missing."""
@@ -42,16 +43,30 @@ class SharedMoments:
         mean = next(iter(self._means.values()))
         width, rows = len(mean), sorted({row for pair in pairs for row in pair})
         sums = {pair: np.zeros((width, width), mean.dtype) for pair in pairs}
-        # A quarter of the usual piece, since each product reads its two factors again.
-        _, *shape = piece_shape(boxes.shape_of(box), 4 * width * len(signals), [0] * len(box))
-        buffers = np.empty((len(rows), width * np.prod(shape)), mean.dtype)
+        _, *shape = piece_shape(boxes.shape_of(box), 2 * width * len(signals), [0] * len(box))
+        if self._buffers.shape[0] < len(rows) or self._buffers.shape[1] < width * np.prod(shape):
+            self._buffers = np.empty((len(rows), width * np.prod(shape)), mean.dtype)
+        offsets = {row: self._offset(signals[row], self._means[row]) for row in rows}
         for piece in boxes.cut(box, shape):
-            centred = {}
-            for row, buffer in zip(rows, buffers, strict=True):
+            moved = {}
+            for row, buffer in zip(rows, self._buffers, strict=False):
                 values = signals[row][:, *piece]
                 np.copyto(buffer[: values.size].reshape(values.shape), values)
-                centred[row] = buffer[: values.size].reshape(width, -1)
-                centred[row] -= self._means[row][:, None]
+                moved[row] = buffer[: values.size].reshape(width, -1)
+                if offsets[row].any():
+                    moved[row] -= offsets[row][:, None]
             for a, b in pairs:
-                sums[a, b] += centred[a] @ adjoint(centred[b])
-        return {pair: total / boxes.size_of(box) for pair, total in sums.items()}
+                sums[a, b] += moved[a] @ adjoint(moved[b])
+        left = {row: self._means[row] - offsets[row] for row in rows}
+        return {
+            (a, b): total / boxes.size_of(box) - outer(left[a], left[b]) for (a, b), total in sums.items()
+        }
+
+    @staticmethod
+    def _offset(values: Array, mean: Array) -> Array:
+        """The mean, unless it is so small beside the spread that removing it afterwards is as exact."""
+        some = values[:, *(slice(None, None, max(1, size // 64)) for size in values.shape[1:])].reshape(
+            len(mean), -1
+        )
+        typical = np.median(abs(some - mean[:, None]), axis=1)
+        return mean * (abs(mean) >= typical).any()

@@ -186,8 +186,8 @@ def _select(block: Any, axes: tuple[int, ...], selection: list[Any]) -> Array:
     values = np.ma.filled(block, np.nan) if np.ma.is_masked(block) else np.asarray(block)
     values = values.transpose(axes)
     for axis, part in enumerate(selection):
-        index = part if isinstance(part, slice) else _as_slice(part)
-        values = values[*[slice(None)] * axis, index]
+        index: list[Any] = [*[slice(None)] * axis, part if isinstance(part, slice) else _as_slice(part)]
+        values = values[tuple(index)]
     return values
 
 

@@ -79,8 +79,8 @@ class Term(ABC):
         """How far the term looks along a sample dimension: the halo in samples."""
         return max((child.reach(dim) for child in self.children), default=0)
 
-    def copied_rows(self, frame: Frame, rows: Rows) -> Rows | None:
-        """The rows of y that the term is a plain copy of, when nothing is missing; None if it is more."""
+    def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows] | None:
+        """The input and the stored rows that the term copies when nothing is missing; None if it computes."""
         return None
 
     def check(self, frame: Frame) -> None:  # noqa: B027
@@ -125,6 +125,9 @@ class Input(Term):
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
         return values.read(self.name, self.stored_rows(values.frame, rows))
+
+    def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows]:
+        return self.name, self.stored_rows(frame, rows)
 
     def stored_rows(self, frame: Frame, rows: Rows) -> Rows:
         return frame.positions[self.name][rows] if self.name in frame.positions else rows

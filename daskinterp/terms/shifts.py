@@ -8,7 +8,7 @@ import pandas as pd
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import OBSERVED, Frame, Operator, Term, Values, check_dimensions, number, stand_in
+from daskinterp.terms.base import Frame, Operator, Term, Values, check_dimensions, number, stand_in
 
 
 class Shift(Operator):
@@ -38,9 +38,9 @@ class Shift(Operator):
         if frame.causal and min(along_alpha) < 0:
             raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
 
-    def copied_rows(self, frame: Frame, rows: Rows) -> Rows | None:
-        plain = self.inner == OBSERVED and not any(map(self.reach, frame.samples))
-        return self._neighbours(frame, rows) if plain else None
+    def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows] | None:
+        moves_samples = any(map(self.steps.get, frame.samples))
+        return None if moves_samples else self.inner.copy_of(frame, self._neighbours(frame, rows))
 
     def reach(self, dim: str) -> int:
         return abs(self.steps.get(dim, 0)) + self.inner.reach(dim)

@@ -90,7 +90,7 @@ def _choose(decoded: Iterator[Frame], limit: int | None, ranges: list[range], so
 
 
 def _number(decoded: Iterator[Frame], limit: int | None, ranges: list[range], source: Location) -> Numbered:
-    numbers, used = itertools.chain(*ranges), set()
+    numbers, used = itertools.chain(*ranges), set[int]()
     for frame in itertools.islice(decoded, limit):
         if (number := next(numbers, None)) is None or number in used:
             raise InputError(
