@@ -1,4 +1,4 @@
-"""Names for the array types that every layer shares."""
+"""The array types that every layer shares."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,9 @@ Rows: TypeAlias = npt.NDArray[np.intp]
 
 #: A rectangle of samples: one slice, with a start and a stop, for each sample dimension.
 Box: TypeAlias = tuple[slice, ...]
+
+
+def distinct(*parts: Rows) -> Rows:
+    """Sorted, without repeats. On rows that are nearly in order this is many times quicker than np.unique."""
+    rows = np.sort(np.concatenate(parts, axis=None), kind="stable")
+    return rows[np.diff(rows, prepend=-1) > 0]

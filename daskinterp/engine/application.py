@@ -18,7 +18,7 @@ from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.coefficients import FromFirstPass, FromNodes, FromSignal
 from daskinterp.engine.filtering import Filter
-from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.graph import Graph, inline, packed
 from daskinterp.engine.inputs import Inputs
 
 _WEIGHTS_A_KEY = 4 * 2**20
@@ -71,7 +71,14 @@ class Application:
         block = self.inputs.block(graph, self.filter.terms_read, rows, box)
         coefficients = self._coefficients(graph, rows, box, sample_boxes, step)
         values = inline(
-            Filter.apply, graph.constant(self.filter), block, rows, box, step, coefficients, self.dtype
+            Filter.apply,
+            graph.constant(self.filter),
+            block,
+            packed(rows),
+            box,
+            step,
+            coefficients,
+            self.dtype,
         )
         sizes = dict(zip(self.sizes, boxes.shape_of(region), strict=True)) | dict(self.components)
         order = (*self.alpha_dims, *self.components, *self.inputs.frame.samples)

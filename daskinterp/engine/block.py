@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from daskinterp.arrays import Array, Box, Rows
+from daskinterp.arrays import Array, Box, Rows, distinct
 from daskinterp.engine import boxes
 from daskinterp.engine.window import SlidingWindow, Window
 from daskinterp.terms.base import OBSERVED, Frame, Term, Typical, rows_read
@@ -74,7 +74,7 @@ class Block:
         """From now on, hold only what these terms need at these rows."""
         asked = [found for term in terms for found in rows_read(term, self.frame, rows)]
         for name, window in self._windows.items():
-            window.move_to(np.unique(np.concatenate([at for other, at in asked if other == name])))
+            window.move_to(distinct(*(at for other, at in asked if other == name)))
 
     @property
     def windows(self) -> dict[str, Window]:

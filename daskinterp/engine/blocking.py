@@ -20,7 +20,7 @@ _FEWEST_SAMPLES = 1024
 _FEWEST_SIGNALS = 8
 _STEP = 32 * 2**20
 # Longer blocks would save little reading, and lose more work in a crash.
-_STEPS_A_BLOCK = 32
+_STEPS_A_BLOCK, _SIGNALS_A_BLOCK = 32, 2**15
 _DRIVER_BYTES_A_SIGNAL = 200
 
 
@@ -72,9 +72,13 @@ class Blocking:
         step, along = self.step(chunk), self._alpha_dims[0]
 
         def worthwhile(block: Shape) -> bool:
-            fits = self._cost(step, block).task_memory <= self.workers.task_limit
-            small = block[along] <= _STEPS_A_BLOCK * step[along] and self._first_pass(block) <= _STEP
-            return fits and small and self._leaves_enough_tasks(block)
+            return (
+                block[along] <= _STEPS_A_BLOCK * step[along]
+                and self._signals(block) <= _SIGNALS_A_BLOCK
+                and self._first_pass(block) <= _STEP
+                and self._leaves_enough_tasks(block)
+                and self._cost(step, block).task_memory <= self.workers.task_limit
+            )
 
         return shapes.enlarge(step, [along] * self._slides, self.application.sizes, worthwhile)
 

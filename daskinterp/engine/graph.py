@@ -15,6 +15,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import Client, as_completed
 
+from daskinterp.arrays import Rows
+
+# The alphas of a million signals are 8 MB, sent once. Dask's warning would ask for what is done already.
+_LARGE_GRAPH = {"distributed.admin.large-graph-warning-threshold": "256MB"}
+
 
 class Graph:
     """Tasks, and the dask arrays whose blocks they use."""
@@ -75,7 +80,8 @@ class Graph:
     def compute(self, results: Sequence[Any], **options: Any) -> list[Any]:
         """Run on the active scheduler."""
         gathered = self.add("gather", list, List(*results))
-        return Delayed(gathered.key, self._with_reads_inlined(gathered.key)).compute(**options)
+        with dask.config.set(_LARGE_GRAPH):
+            return Delayed(gathered.key, self._with_reads_inlined(gathered.key)).compute(**options)
 
     def _with_reads_inlined(self, result: Any) -> dict[Any, Any]:
         """A block that only one task wants is read in that task, and so never travels between workers."""
@@ -102,7 +108,8 @@ class Graph:
             with Callback(posttask=lambda key, *_: finished(tags[key]) if key in tags else None):
                 (dask.base.get_scheduler() or dask.threaded.get)(graph, keys)
             return
-        futures = client.get(graph, keys, sync=False)
+        with dask.config.set(_LARGE_GRAPH):
+            futures = client.get(graph, keys, sync=False)
         try:
             for future in as_completed(futures):
                 if future.status != "finished":
@@ -124,3 +131,9 @@ def active_client() -> Client | None:
 def inline(function: Callable[..., Any], *args: Any) -> Any:
     """A call that runs inside the task that takes its result, which is thus never kept or sent."""
     return Task(None, function, *args)
+
+
+def packed(rows: Rows) -> Any:
+    """Rows as a task's argument. A long run of them is sent as its two ends."""
+    is_run = len(rows) > 64 and (np.diff(rows) == 1).all()
+    return inline(np.arange, int(rows[0]), int(rows[-1]) + 1) if is_run else rows

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from daskinterp.arrays import Box, Rows
+from daskinterp.arrays import Box, Rows, distinct
 from daskinterp.engine import boxes
 from daskinterp.engine.block import Block, halo_of
 from daskinterp.engine.graph import Graph, inline
@@ -65,8 +65,8 @@ class Inputs:
         parts = [
             need.provider.footprint(need.rows, need.box) for need in self._needs(terms, rows, box).values()
         ]
-        held, decoded, scratch = zip(*parts, strict=True)
-        return Footprint(sum(held), sum(decoded), sum(scratch))
+        held, decoded, scratch, blocks = zip(*parts, strict=True)
+        return Footprint(sum(held), sum(decoded), max(scratch), sum(blocks))
 
     def slides(self, terms: Sequence[Term]) -> bool:
         """Whether a task reads all that it needs itself, and so can hold a little at a time."""
@@ -87,7 +87,7 @@ class Inputs:
         return {
             name: Need(
                 providers[name],
-                np.unique(np.concatenate(parts)),
+                distinct(*parts),
                 boxes.grow(box, halo_of(users[name], self.frame), shape),
             )
             for name, parts in asked.items()

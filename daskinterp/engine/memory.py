@@ -75,11 +75,12 @@ def task_memory(window: Footprint, written: int, piece: int, matrices: int) -> i
     A window may be copied once, to decode or transpose it. What is written is also held while
     being encoded. A piece is held as terms, as their masked copies, and as the stack.
     """
-    return 2 * window.held + max(window.scratch, 2 * written) + written + 4 * piece + matrices
+    passing = max(window.held + window.scratch, 2 * written)
+    return window.blocks + window.held + written + passing + 4 * piece + matrices
 
 
 def remedy(window: Footprint, matrices: int) -> str:
-    if window.scratch > max(matrices, 4 * window.held):
+    if window.scratch + window.blocks > max(matrices, window.held):
         return "store the input in smaller chunks, since a chunk is decoded whole"
     return (
         "use fewer terms or components" if matrices > window.held else "use smaller chunks or shorter halos"

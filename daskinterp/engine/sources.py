@@ -11,14 +11,16 @@ import xarray as xr
 from dask.graph_manipulation import clone
 from dask.task_spec import List
 
-from daskinterp.arrays import Array, Box, Rows
+from daskinterp.arrays import Array, Box, Rows, distinct
 from daskinterp.engine import boxes
-from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.graph import Graph, inline, packed
 from daskinterp.engine.window import Run, SlidingWindow, Window
 from daskinterp.signals.signal_set import SignalSet
 
 # zarr decodes this many chunks of one read at a time.
 _DECODED_AT_ONCE = 10
+# Chunks of this size are read apart along alpha, so that only a few are being decoded at once.
+_LARGE_CHUNK = 4 * 2**20
 
 
 class Footprint(NamedTuple):
@@ -26,7 +28,8 @@ class Footprint(NamedTuple):
 
     held: int
     decoded: int  # whole chunks, which may be far more than what is held
-    scratch: int  # in use while they are decoded
+    scratch: int  # in use while the task decodes them
+    blocks: int = 0  # dask's, which stay for as long as the task runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ class Source:
         """An inline task for a window that holds at least these rows, which ascend."""
         if self.in_dask:
             return inline(Window, box, List(*self._runs_from_blocks(graph, self._alpha_index(rows), box)))
-        return inline(Source._sliding, graph.constant(self), rows, box)
+        return inline(Source._sliding, graph.constant(self), packed(rows), box)
 
     def chunks_of(self, rows: Rows) -> Rows:
         """For each row, a number that it shares with the others in its chunk along alpha."""
@@ -89,7 +92,13 @@ class Source:
     def _sliding(self, rows: Rows, box: Box) -> SlidingWindow:
         return SlidingWindow(self._read, rows, self.chunks_of(rows), box)
 
-    def _read(self, rows: Rows, box: Box) -> Run:
+    def _read(self, rows: Rows, box: Box) -> list[Run]:
+        if self._chunk_bytes < _LARGE_CHUNK:
+            return [self._read_run(rows, box)]
+        chunks = self.chunks_of(rows)
+        return [self._read_run(rows[chunks == number], box) for number in np.unique(chunks)]
+
+    def _read_run(self, rows: Rows, box: Box) -> Run:
         index = self._alpha_index(rows)
         selection = dict(zip(self.alpha_dims, map(_as_slice, index), strict=True))
         values = self.variable[selection | dict(zip(self.sample_dims, box, strict=True))].values
@@ -101,14 +110,20 @@ class Source:
             math.prod(map(len, index)) * math.prod(self.components.values()) * boxes.size_of(box) * itemsize
         )
         counts = [
-            len(np.unique(at // self.chunk[dim])) for dim, at in zip(self.alpha_dims, index, strict=True)
+            len(distinct(at // self.chunk[dim])) for dim, at in zip(self.alpha_dims, index, strict=True)
         ]
         for dim, part in zip(self.component_dims + self.sample_dims, self._signal_box(box), strict=True):
             counts.append((part.stop - 1) // self.chunk[dim] - part.start // self.chunk[dim] + 1)
-        chunk_bytes = math.prod(self.chunk.values()) * itemsize
-        at_once = math.prod(counts) if self.in_dask else min(math.prod(counts), _DECODED_AT_ONCE)
+        decoded = math.prod(counts) * self._chunk_bytes
+        if self.in_dask:
+            return Footprint(held, decoded, self._chunk_bytes, decoded)
+        together = math.prod(counts if self._chunk_bytes < _LARGE_CHUNK else counts[len(index) :])
         # A chunk is in memory both compressed and decoded.
-        return Footprint(held, math.prod(counts) * chunk_bytes, 2 * at_once * chunk_bytes)
+        return Footprint(held, decoded, 2 * min(together, _DECODED_AT_ONCE) * self._chunk_bytes)
+
+    @cached_property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self.chunk.values()) * self.variable.dtype.itemsize
 
     @cached_property
     def _axes(self) -> tuple[int, ...]:
@@ -127,7 +142,7 @@ class Source:
         return [np.cumsum((0, *self.variable.chunksizes[dim])) for dim in self.dims]
 
     def _alpha_index(self, rows: Rows) -> list[Rows]:
-        return [np.unique(at) for at in np.unravel_index(rows, self._alpha_shape)]
+        return [distinct(at) for at in np.unravel_index(rows, self._alpha_shape)]
 
     def _flat_rows(self, index: list[Rows]) -> Rows:
         return np.ravel(np.ravel_multi_index(np.ix_(*index), self._alpha_shape))
@@ -191,7 +206,7 @@ def _select(block: Any, axes: tuple[int, ...], selection: list[Any]) -> Array:
     return values
 
 
-def _join(shape: tuple[int, ...], places: list[Box], parts: list[Array]) -> Array:
+def _join(shape: tuple[int, ...], places: list[Any], parts: list[Array]) -> Array:
     joined = np.empty(shape, dtype=parts[0].dtype)
     for place, part in zip(places, parts, strict=True):
         joined[..., *place] = part

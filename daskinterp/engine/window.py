@@ -54,7 +54,9 @@ class Window:
 class SlidingWindow:
     """A window on a store, read when it is needed. Moving along, it decodes each chunk once."""
 
-    def __init__(self, read: Callable[[Rows, Box], Run], rows: Rows, chunk_of_row: Rows, box: Box) -> None:
+    def __init__(
+        self, read: Callable[[Rows, Box], list[Run]], rows: Rows, chunk_of_row: Rows, box: Box
+    ) -> None:
         self._read, self._rows, self._chunk_of_row, self._box = read, rows, chunk_of_row, box
         self._runs: list[Run] = []
         self._window: Window | None = None
@@ -63,16 +65,16 @@ class SlidingWindow:
         self._window = None
         self._runs = [run for run in self._runs if np.isin(run[0], rows).any()]
         held = np.concatenate([rows[:0], *(run[0] for run in self._runs)])
-        if len(absent := np.setdiff1d(rows, held)):
+        if len(absent := rows[~np.isin(rows, held)]):
             chunks = self._chunk_of_row[np.searchsorted(self._rows, absent)]
-            wanted = np.setdiff1d(self._rows[np.isin(self._chunk_of_row, chunks)], held)
-            self._runs.append(self._read(wanted, self._box))
+            wanted = self._rows[np.isin(self._chunk_of_row, chunks) & ~np.isin(self._rows, held)]
+            self._runs += self._read(wanted, self._box)
         self._window = Window(self._box, self._runs)
 
     @property
     def held(self) -> Window:
         """All the rows, unless it was moved to some."""
-        self._window = self._window or Window(self._box, [self._read(self._rows, self._box)])
+        self._window = self._window or Window(self._box, self._read(self._rows, self._box))
         return self._window
 
 
