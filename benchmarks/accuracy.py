@@ -35,9 +35,7 @@ class Result(NamedTuple):
     stated: np.ndarray  # expected over real RMS error, for each component
 
 
-def default_filter(
-    y: xr.DataArray, x: xr.DataArray, nodes: list[int], alpha: str, samples: list[str]
-) -> Result:
+def default_filter(y: xr.DataArray, x: xr.DataArray, nodes: list[int], alpha: str, samples: list[str]) -> Result:
     """The one code path of every case."""
     model = di.fit(y, x.isel({alpha: nodes}), alpha=alpha, samples=samples)
     errors = di.evaluate(model.apply(y), x, alpha=alpha, samples=samples, nodes=x[alpha][nodes])
@@ -70,9 +68,7 @@ def away_from(nodes: list[int], estimate: np.ndarray, x: xr.DataArray) -> float:
 
 def best_blur(y: np.ndarray, x: xr.DataArray) -> float:
     sigmas = itertools.product([0, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 6], [0, 0.5, 0.75, 1, 1.25, 1.5, 2, 3])
-    return min(
-        away_from(datasets.VIDEO_NODES, gaussian_filter(y, (t, s, s), mode="nearest"), x) for t, s in sigmas
-    )
+    return min(away_from(datasets.VIDEO_NODES, gaussian_filter(y, (t, s, s), mode="nearest"), x) for t, s in sigmas)
 
 
 def row(case: str, own: float, peers: dict[str, float], bound: float, stated: np.ndarray) -> dict[str, str]:
@@ -96,9 +92,7 @@ def air_quality_rows() -> Iterator[dict[str, str]]:
     result, peers = layout(168, 4, 2)
     yield row("air quality, stated nodes", result.score, peers, 0.130, result.stated)
     results, all_peers = zip(*itertools.starmap(layout, OTHER_LAYOUTS), strict=True)
-    each = pd.DataFrame(
-        all_peers, index=pd.MultiIndex.from_tuples(OTHER_LAYOUTS, names=["hours", "every", "first"])
-    )
+    each = pd.DataFrame(all_peers, index=pd.MultiIndex.from_tuples(OTHER_LAYOUTS, names=["hours", "every", "first"]))
     print(each.assign(daskinterp=[one.score for one in results]).round(3), end="\n\n")
     peers = each.mean().to_dict()
     bound = min(peers["extra trees"], peers["gradient boosting"], 0.8 * peers["pooled linear"])

@@ -40,9 +40,9 @@ CASES = {
     "4 GiB signals": Case((2, 64, 2**24), (1, 64, 32_768), nodes=2, methods=BOTH),
     "million signals": Case((1_000_000, 4, 64), (1000, 4, 64), outputs=2, nodes=16),
     "wide": Case((12, 2048, 8192), (1, 2048, 1024), outputs=2048, methods=BOTH, memory="2GiB"),
-    "base": Case((128, 64, 32_768), (1, 64, 32_768)),
-    "10 x signals": Case((1280, 64, 32_768), (1, 64, 32_768)),
-    "10 x samples": Case((128, 64, 327_680), (1, 64, 32_768)),
+    "base": Case((64, 64, 32_768), (1, 64, 32_768)),
+    "10 x signals": Case((640, 64, 32_768), (1, 64, 32_768)),
+    "10 x samples": Case((64, 64, 327_680), (1, 64, 32_768)),
     "one chunk along samples": Case((12, 16, 2**20), (1, 16, 2**20), methods=BOTH),
     "tiny chunks": Case((200, 16, 4096), (1, 16, 128), methods=BOTH),
     "long in alpha": Case((256, 64, 8192), (256, 64, 64), methods=BOTH),
@@ -59,15 +59,12 @@ def peak_memory(pid: int) -> int:
 
 def watch_run(file: Path, output: Path) -> dict[str, Any]:
     started, peaks, first_write = time.perf_counter(), {}, math.nan
-    with subprocess.Popen(
-        [sys.executable, "-m", "daskinterp", "run", "--json", file], stdout=subprocess.PIPE
-    ) as run:
+    summary, command = file.with_suffix(".json"), [sys.executable, "-m", "daskinterp", "run", "--json", file]
+    with summary.open("w") as printed, subprocess.Popen(command, stdout=printed) as run:
         while run.poll() is None:
             with contextlib.suppress(psutil.Error, OSError):
                 children = [
-                    child
-                    for child in psutil.Process(run.pid).children()
-                    if "spawn_main" in " ".join(child.cmdline())
+                    child for child in psutil.Process(run.pid).children() if "spawn_main" in " ".join(child.cmdline())
                 ]
                 for pid in (run.pid, *(child.pid for child in children)):
                     peaks[pid] = max(peaks.get(pid, 0), peak_memory(pid))
@@ -76,7 +73,7 @@ def watch_run(file: Path, output: Path) -> dict[str, Any]:
             time.sleep(0.1)
         if run.returncode:
             raise SystemExit(f"The run of {file} failed.")
-        ran = json.load(run.stdout)["ran"]
+    ran = json.loads(summary.read_text())["ran"]
     return {
         "run s": time.perf_counter() - started,
         "fit s": ran["fit"]["seconds"],
@@ -120,18 +117,13 @@ class SpotCheck:
 
     def interpolation(self, alpha: int, v: np.ndarray, shares: list[float]) -> np.ndarray:
         total = sum(
-            share * self.moments(node)[0][len(v) :, None]
-            for node, share in zip(self.nodes, shares, strict=True)
+            share * self.moments(node)[0][len(v) :, None] for node, share in zip(self.nodes, shares, strict=True)
         )
         for term, node in enumerate(self.nodes):
             span, covariance = slice((term + 1) * self.n), self.moments(node)[1]
             to_w = self._to_w(term, node)
-            transform = (
-                covariance[len(v) :, span] @ to_w.T @ np.linalg.inv(to_w @ covariance[span, span] @ to_w.T)
-            )
-            total = total + transform @ (
-                self._to_w(term, alpha) @ (v[span] - self.moments(alpha)[0][span, None])
-            )
+            transform = covariance[len(v) :, span] @ to_w.T @ np.linalg.inv(to_w @ covariance[span, span] @ to_w.T)
+            total = total + transform @ (self._to_w(term, alpha) @ (v[span] - self.moments(alpha)[0][span, None]))
         return total
 
     def moments(self, alpha: int) -> tuple[np.ndarray, np.ndarray]:
@@ -149,36 +141,26 @@ class SpotCheck:
     def _to_w(self, term: int, alpha: int) -> np.ndarray:
         """w_j is what is left of v_j after its regression on the earlier terms."""
         covariance, earlier = self.moments(alpha)[1], term * self.n
-        gain = np.linalg.solve(
-            covariance[:earlier, :earlier], covariance[:earlier, earlier : earlier + self.n]
-        ).T
+        gain = np.linalg.solve(covariance[:earlier, :earlier], covariance[:earlier, earlier : earlier + self.n]).T
         return np.hstack([-gain, np.eye(self.n)])
 
     def _stack(self, alpha: int, samples: slice) -> np.ndarray:
-        return np.vstack(
-            [self.y[max(alpha - steps, 0), :, samples] for steps in range(self.terms)], dtype=float
-        )
+        return np.vstack([self.y[max(alpha - steps, 0), :, samples] for steps in range(self.terms)], dtype=float)
 
 
 def measure(name: str, case: Case) -> list[dict[str, Any]]:
     nodes, terms, rows = spread(case.shape[0], case.nodes), THREE_SHIFTS[: case.nodes], []
-    with scratch(
-        4 * math.prod(case.shape) * (1 + (1 + len(case.methods)) * case.outputs / case.shape[1])
-    ) as folder:
+    with scratch(4 * math.prod(case.shape) * (1 + (1 + len(case.methods)) * case.outputs / case.shape[1])) as folder:
         make_stores(folder, case.shape, case.outputs, nodes, case.chunks, **case.encoding)
         check = SpotCheck(folder, nodes, len(terms))
         for method in case.methods:
-            settings = {"method": method, "terms": terms} | (
-                {"bandwidth": 0, "ridge": 0} if method == "local" else {}
-            )
+            settings = {"method": method, "terms": terms} | ({"bandwidth": 0, "ridge": 0} if method == "local" else {})
             cluster = {"kind": "local", "workers": 2, "threads": 1, "memory": case.memory}
             file, output = (
                 write_pipeline(folder, method, filter=settings, cluster=cluster),
                 folder / f"out-{method}",
             )
-            plan = json.loads(
-                subprocess.check_output([sys.executable, "-m", "daskinterp", "plan", "--json", file])
-            )
+            plan = json.loads(subprocess.check_output([sys.executable, "-m", "daskinterp", "plan", "--json", file]))
             row = {
                 "case": name,
                 "solver": method,
@@ -192,9 +174,9 @@ def measure(name: str, case: Case) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    table = pd.DataFrame(
-        [row for name in sys.argv[1:] or CASES for row in measure(name, CASES[name])]
-    ).set_index("case")
+    table = pd.DataFrame([row for name in sys.argv[1:] or CASES for row in measure(name, CASES[name])]).set_index(
+        "case"
+    )
     print(table.round(1).to_string())
     if "base" in table.index:
         scaled = table.loc[table.index.str.startswith("10 x"), ["run s", "apply s", "worker MiB"]]

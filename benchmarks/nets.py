@@ -33,9 +33,5 @@ if __name__ == "__main__":
         few, many = (xr.open_zarr(folder / str(size) / "y.zarr").y for size in SIZES)
         rounds = [(seconds(few), seconds(many)) for _ in range(5)]
         for size, y, times in zip(SIZES, (few, many), zip(*rounds, strict=True), strict=True):
-            print(
-                f"{size} signals: {statistics.median(times):.2f} s, {peak_mib(y):.0f} MiB allocated at the peak"
-            )
-        print(
-            f"Median ratio of times: {statistics.median(b / a for a, b in rounds):.1f} (target: at most 12)"
-        )
+            print(f"{size} signals: {statistics.median(times):.2f} s, {peak_mib(y):.0f} MiB allocated at the peak")
+        print(f"Median ratio of times: {statistics.median(b / a for a, b in rounds):.1f} (target: at most 12)")

@@ -32,9 +32,7 @@ def estimates(y: xr.DataArray, x: xr.DataArray) -> dict[str, xr.DataArray]:
     for p, nodes in NODES.items():
         oldest_first = [di.Shift(frame=steps) for steps in reversed(range(p))]
         for name, terms in (("", oldest_first), (", newest first", oldest_first[::-1])):
-            found[f"paper's filter, p = {p}{name}"] = estimate(
-                method="interpolation", terms=terms, nodes=nodes
-            )
+            found[f"paper's filter, p = {p}{name}"] = estimate(method="interpolation", terms=terms, nodes=nodes)
     # These two are given x at every frame, so their errors are those of a fit, not of a prediction.
     found["Wiener filter per frame"] = estimate(method="wiener")
     found["RLS per frame"] = estimate(method="rls")

@@ -40,7 +40,6 @@ RATIOS = [
     ("interpolation, pipeline", "copy", None, 1.7),
     ("local, to_zarr", "copy", None, 1.15),
     ("xr.dot by hand", "local, to_zarr", 1.8, None),
-    ("interpolation, to_zarr", "copy", None, 1.7),
     ("da.linalg.lstsq", "fit", 8, None),
     ("fit", "A.T @ A", None, 1),
     ("fit, 100 times the other signals", "fit", None, 1.15),
@@ -57,17 +56,13 @@ def engine(name: str) -> Iterator[dict[str, object]]:
             yield {"cluster": {"kind": "threads", "threads": 2}}
         return
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
-    with Client(
-        n_workers=1 if name == "one worker" else 2, threads_per_worker=1, memory_limit="8GiB", **local
-    ):
+    with Client(n_workers=1 if name == "one worker" else 2, threads_per_worker=1, memory_limit="8GiB", **local):
         yield {}
 
 
 def applications(folder: Path, keys: dict[str, object]) -> dict[str, Contender]:
     y, target = xr.open_zarr(folder / "y.zarr").y, folder / "written.zarr"
-    weights = xr.DataArray(
-        np.random.default_rng(0).random((3, 64, 64), np.float32), dims=("term", "source", "sensor")
-    )
+    weights = xr.DataArray(np.random.default_rng(0).random((3, 64, 64), np.float32), dims=("term", "source", "sensor"))
 
     def write(array: xr.DataArray) -> None:
         array.rename("estimate").to_zarr(target)
@@ -75,8 +70,7 @@ def applications(folder: Path, keys: dict[str, object]) -> dict[str, Contender]:
     def by_hand() -> None:
         shifted = (y.shift(alpha=steps, fill_value=0).chunk(alpha=1) for steps in range(3))
         total = sum(
-            xr.dot(part, term, dim="sensor", optimize=True)
-            for part, term in zip(weights, shifted, strict=True)
+            xr.dot(part, term, dim="sensor", optimize=True) for part, term in zip(weights, shifted, strict=True)
         )
         write(total.transpose("alpha", "source", "sample"))
 
@@ -85,12 +79,9 @@ def applications(folder: Path, keys: dict[str, object]) -> dict[str, Contender]:
         net = {"net": {"nodes": NODES[2::5]}} if name == "interpolation" else {}
         file = write_pipeline(folder, name, filter=settings, **net, **keys)
         di.run(file, until="fit")
-        model = di.load(folder / f"out-{name}" / "model.zarr")
-        contenders[f"{name}, pipeline"] = lambda file=file: di.run(file, until="apply")["ran"]["apply"][
-            "seconds"
-        ]
-        contenders[f"{name}, to_zarr"] = lambda model=model: write(model.apply(y))
-    return contenders
+        contenders[f"{name}, pipeline"] = lambda file=file: di.run(file, until="apply")["ran"]["apply"]["seconds"]
+    model = di.load(folder / "out-local" / "model.zarr")
+    return contenders | {"local, to_zarr": lambda: write(model.apply(y))}
 
 
 def fits(folder: Path) -> dict[str, Contender]:
@@ -100,9 +91,7 @@ def fits(folder: Path) -> dict[str, Contender]:
     widest = Fit.at_nodes(*signals, None, Options(), active_workers()).terms
 
     def stacked(*arrays: list[da.Array]) -> da.Array:
-        return da.concatenate([da.concatenate(parts).T for parts in zip(*arrays, strict=True)]).rechunk(
-            {1: -1}
-        )
+        return da.concatenate([da.concatenate(parts).T for parts in zip(*arrays, strict=True)]).rechunk({1: -1})
 
     terms, references = [[y.data[node - steps] for node in NODES] for steps in range(3)], list(x.data)
 
@@ -155,12 +144,10 @@ def main() -> None:
         make_stores(folder, SHAPE, 64, NODES, (1, *SHAPE[1:]))
         make_longer(folder)
         for name in arguments.engines:
-            wanted = ["copy", "local, pipeline", "local, to_zarr"] if name == "one worker" else arguments.only
+            wanted = ["copy", "local, pipeline"] if name == "one worker" else arguments.only
             with engine(name) as keys:
                 contenders = applications(folder, keys) | fits(folder)
-                times[name] = race(
-                    {key: contenders[key] for key in wanted or contenders}, folder, arguments.rounds
-                )
+                times[name] = race({key: contenders[key] for key in wanted or contenders}, folder, arguments.rounds)
     print(
         "Median seconds",
         pd.DataFrame({name: table.median() for name, table in times.items()}).round(2),

@@ -24,9 +24,7 @@ warnings.filterwarnings("ignore", "Consolidated metadata")
 def scratch(needed: float) -> Iterator[Path]:
     """A folder in TMPDIR, deleted afterwards, once it is known that the disk has room."""
     if (free := shutil.disk_usage(tempfile.gettempdir()).free) < 1.2 * needed:
-        raise SystemExit(
-            f"This needs {1.2 * needed / GIB:.0f} GiB free in TMPDIR, which has {free / GIB:.0f}."
-        )
+        raise SystemExit(f"This needs {1.2 * needed / GIB:.0f} GiB free in TMPDIR, which has {free / GIB:.0f}.")
     with tempfile.TemporaryDirectory(prefix="daskinterp-benchmark-") as folder:
         yield Path(folder)
 
@@ -53,9 +51,7 @@ def make_stores(
     y.to_zarr(folder / "y.zarr", encoding={"y": {"chunks": chunks, **encoding}})
     length = min(shape[2], 2**21 // shape[1])
     stored = xr.open_zarr(folder / "y.zarr", chunks=None).y[nodes].chunk(alpha=1, sensor=-1, sample=length)
-    mixing = np.random.default_rng(0).standard_normal((outputs, shape[1]), dtype=np.float32) / math.sqrt(
-        shape[1]
-    )
+    mixing = np.random.default_rng(0).standard_normal((outputs, shape[1]), dtype=np.float32) / math.sqrt(shape[1])
     mixed = stored.data.map_blocks(mixing.__matmul__, chunks=(1, outputs, stored.chunks[2]), dtype=np.float32)
     mixed = mixed + 0.1 * rng.standard_normal(mixed.shape, chunks=mixed.chunks, dtype=np.float32)
     xr.DataArray(mixed, {"alpha": nodes}, ("alpha", "source", "sample"), name="x").to_zarr(folder / "x.zarr")
@@ -63,7 +59,5 @@ def make_stores(
 
 def write_pipeline(folder: Path, name: str, **keys: Any) -> Path:
     file = folder / f"{name}.yaml"
-    file.write_text(
-        yaml.safe_dump({"observed": "y.zarr", "reference": "x.zarr", "output": f"out-{name}", **keys})
-    )
+    file.write_text(yaml.safe_dump({"observed": "y.zarr", "reference": "x.zarr", "output": f"out-{name}", **keys}))
     return file

@@ -50,6 +50,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"This needs {module}, which is not installed. "
-            f"In the daskinterp checkout, run: pip install '.[{extra}]'"
+            f"This needs {module}, which is not installed. In the daskinterp checkout, run: pip install '.[{extra}]'"
         ) from error

@@ -98,9 +98,7 @@ def local(terms, x, alphas, nodes, bandwidth, ridge, center=True):
     def solve(weights, ridge, toward):
         weights = weights / weights.sum()
         v_mean, x_mean = center * weights @ vs, center * weights @ xs
-        design = np.vstack(
-            [np.sqrt(weights)[:, None] * (vs - v_mean) * unit, np.sqrt(ridge) * np.eye(len(unit))]
-        )
+        design = np.vstack([np.sqrt(weights)[:, None] * (vs - v_mean) * unit, np.sqrt(ridge) * np.eye(len(unit))])
         target = np.vstack([np.sqrt(weights)[:, None] * (xs - x_mean), np.sqrt(ridge) * toward])
         solution = np.linalg.lstsq(design, target, rcond=1e-9)[0]
         return solution, np.column_stack([solution.T * unit, x_mean - (v_mean * unit) @ solution])
@@ -133,8 +131,7 @@ def smooth(y, sigmas):
         radius, index = int(3 * sigma + 0.5), np.arange(y.shape[axis])
         taps = {step: np.exp(-0.5 * (step / sigma) ** 2) for step in range(-radius, radius + 1)}
         total, weight = (
-            sum(tap * a.take(index + step, axis, mode="clip") for step, tap in taps.items())
-            for a in (total, weight)
+            sum(tap * a.take(index + step, axis, mode="clip") for step, tap in taps.items()) for a in (total, weight)
         )
     return total / np.where(weight > 0, weight, np.nan)
 
@@ -169,9 +166,7 @@ def analysis(terms, y, x, nodes, center, free=None):
 
     found = {
         "contribution": table(lambda i, k, node: frobenius(E(x[i], w[i][k]) @ root(i, k, -0.5))),
-        "J1_term": table(
-            lambda i, k, _: frobenius(ts[k] @ root(i, k, 0.5) - E(x[i], w[i][k]) @ root(i, k, -0.5))
-        ),
+        "J1_term": table(lambda i, k, _: frobenius(ts[k] @ root(i, k, 0.5) - E(x[i], w[i][k]) @ root(i, k, -0.5))),
         "rank": table(lambda i, k, node: round(np.trace(root(i, k, 0)).real)),
         "E": table(lambda i, k, node: frobenius(root(i, k, -0.5))),
         "R_hat": table(operator_norm),
@@ -192,15 +187,9 @@ def analysis(terms, y, x, nodes, center, free=None):
     found["corollary1"] = found["J0"] + gaps.sum(axis=1)
     cross = table(lambda i, k, node: frobenius(E(x[node], w[i][k])))
     found["D"] = (
-        found["lambda_E"]
-        * found["lambda_Q"]
-        * found["R_hat"]
-        * (x_norm[:, None] * found["E"] + cross)
-        * w_norm
+        found["lambda_E"] * found["lambda_Q"] * found["R_hat"] * (x_norm[:, None] * found["E"] + cross) * w_norm
     )
-    free_norm = table(
-        lambda i, k, node: frobenius(free[k] - free[k] @ root(node, k, 0)) if k in (free or {}) else 0
-    )
+    free_norm = table(lambda i, k, node: frobenius(free[k] - free[k] @ root(node, k, 0)) if k in (free or {}) else 0)
     found["C"] = (free_norm * w_norm).sum(axis=1)
     rest = found["J0"] + found["epsilon_y"] * found["D"].sum(axis=1) + found["C"]
     x_part = found["epsilon_x"] * w_norm * found["E"]

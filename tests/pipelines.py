@@ -143,9 +143,7 @@ def rewritten(before, after):
 
 def assert_consistent(project):
     """Whatever results there are belong together."""
-    model, estimate = (
-        root_attributes(Location(project.out / name)) for name in ("model.zarr", "estimate.zarr")
-    )
+    model, estimate = (root_attributes(Location(project.out / name)) for name in ("model.zarr", "estimate.zarr"))
     assert not estimate or estimate["complete"]
     assert not (model and estimate) or estimate["model"] == model["digest"]
     if (project.out / "metrics.json").exists():

@@ -51,9 +51,7 @@ def test_the_identity_holds_for_any_solver_with_gaps_and_single_precision(method
     found = di.analyse(model, y.chunk(sample=50), x)
     np.testing.assert_allclose(found.error, found.J0 + found.J1, rtol=0, atol=1e-8)
     gaps = ((x.values - plain(model.apply(y))) ** 2).sum(axis=1)
-    np.testing.assert_allclose(
-        found.error.drop_isel(alpha=1), np.nanmean(np.delete(gaps, 1, 0), axis=1), rtol=1e-5
-    )
+    np.testing.assert_allclose(found.error.drop_isel(alpha=1), np.nanmean(np.delete(gaps, 1, 0), axis=1), rtol=1e-5)
     assert found.error[1].isnull()
     assert ("theorem3" in found) == (model.solver == "interpolation")
 
@@ -74,12 +72,8 @@ def test_theorem_2_the_price_of_sharing_falls_to_the_sampling_floor():
     def price(radius, shared_samples):
         rng = np.random.default_rng(0)
         mixing, turn = np.eye(3) + 0.2 * draw(rng, 3, 3), 0.4 * draw(rng, 3, 3)
-        sources, noise = np.broadcast_to(
-            draw(rng, 2, 1 if shared_samples else 9, 3, samples), (2, 9, 3, samples)
-        )
-        y = labelled(
-            (mixing + radius * alphas[:, None, None] * turn) @ sources + 0.3 * noise, alphas, "sensor"
-        )
+        sources, noise = np.broadcast_to(draw(rng, 2, 1 if shared_samples else 9, 3, samples), (2, 9, 3, samples))
+        y = labelled((mixing + radius * alphas[:, None, None] * turn) @ sources + 0.3 * noise, alphas, "sensor")
         x = labelled(sources, alphas, "source")
         model = di.fit(y, x[[2, 6]], method="interpolation", terms=[di.Shift(), di.Power(2)])
         found = di.analyse(model, y, x)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import daskinterp as di
 from daskinterp.engine.memory import Workers
@@ -40,12 +41,8 @@ def test_it_follows_drift_and_states_its_error(drifting):
 def test_references_away_from_the_nodes_change_nothing(drifting):
     y, x = drifting
     nodes = x.time[3::7]
-    changed = x.where(
-        x.time.isin(nodes), np.random.default_rng(0).normal(size=x.shape).astype("float32") * 100
-    )
-    xr.testing.assert_identical(
-        *(di.fit(y, known, alpha="time", nodes=nodes).apply(y) for known in (x, changed))
-    )
+    changed = x.where(x.time.isin(nodes), np.random.default_rng(0).normal(size=x.shape).astype("float32") * 100)
+    xr.testing.assert_identical(*(di.fit(y, known, alpha="time", nodes=nodes).apply(y) for known in (x, changed)))
 
 
 def test_chunking_and_order_change_nothing():
@@ -83,10 +80,7 @@ def test_samples_whose_order_means_nothing_need_no_neighbours():
 def test_it_finds_a_curved_response():
     y, x = pair(signals=20, samples=500)
     x = x + np.tanh(2 * (y[:, 0] - y[:, 1] - y[:, 0].mean() + y[:, 1].mean())) * 2
-    assert (
-        held_out(di.fit(y, x[2::4]), y, x).mean()
-        < 0.75 * held_out(di.fit(y, x[2::4], method="pooled"), y, x).mean()
-    )
+    assert held_out(di.fit(y, x[2::4]), y, x).mean() < 0.75 * held_out(di.fit(y, x[2::4], method="pooled"), y, x).mean()
 
 
 def test_it_takes_the_papers_filter_where_each_signal_has_its_own_offset():
@@ -148,3 +142,17 @@ def test_warns_when_no_better_than_y():
     y, _ = pair(samples=300)
     with pytest.warns(di.DaskinterpWarning, match="no better than y itself"):
         di.fit(y, (y + 0.01 * np.random.default_rng(1).normal(size=y.shape))[::2])
+
+
+@pytest.mark.parametrize("nodes", [[0, 1, 2, 3, 4], [0, 1, 14, 15, 28, 29]])
+def test_a_carried_reference_is_not_trusted_further_than_it_was_tested(nodes, tmp_path):
+    rng = np.random.default_rng(0)
+    values = gaussian_filter(rng.normal(size=(30, 30, 30)), (3, 0.5, 0.5))
+    x = xr.DataArray(values / values.std(), {"alpha": np.arange(30)}, ("alpha", "row", "column"))
+    y = x + 0.5 * rng.normal(size=x.shape)
+    di.fit(y, x[nodes], samples=["row", "column"]).save(tmp_path / "model")
+    model = di.load(tmp_path / "model")
+    error = float(np.sqrt(((model.apply(y) - x).drop_sel(alpha=nodes) ** 2).mean()))
+    assert di.Carried("x") in model.terms
+    assert error < 0.3
+    assert model.expected_error == pytest.approx(error, rel=0.4)

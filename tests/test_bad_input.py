@@ -50,6 +50,7 @@ DATES = pd.date_range("2020", periods=9)
         ),
         (Y, X, {"method": "interpolation", "free_gains": {(0, 1): np.eye(3)}}, "needs l < j"),
         (Y, X, {"method": "pooled", "bandwidth": 1}, "no meaning"),
+        (Y, X, {"causal": "no"}, "True or False"),
         (Y, X, {"bandwidth": -1}, "0 or more"),
         (Y, X, {"ridge": np.nan}, "must be a number"),
         (Y, X, {"method": "rls", "forgetting": 2}, "at most 1"),
@@ -86,3 +87,17 @@ def test_reordered_and_surplus_labels_are_matched(model):
     surplus = xr.concat([Y, Y[:, :1].assign_coords(sensor=[9]) * 7], "sensor")[:, [3, 2, 0, 1]]
     xr.testing.assert_allclose(model.apply(surplus), model.apply(Y))
     xr.testing.assert_allclose(di.fit(Y, X[::-1, :, ::-1], method="pooled").apply(Y), model.apply(Y))
+
+
+def test_other_units_get_a_warning():
+    with pytest.warns(di.DaskinterpWarning, match="'mV'.*'V'"):
+        di.fit(Y.assign_attrs(units="V"), X, method="pooled").apply(Y.assign_attrs(units="mV"))
+
+
+def test_other_calls(model):
+    with pytest.raises(di.InputError, match="float32 or float64"):
+        model.apply(Y, dtype="int16")
+    with pytest.raises(di.InputError, match="None of nodes="):
+        di.evaluate(model.apply(Y), X, nodes=[77])
+    with pytest.raises(di.InputError, match="a model first"):
+        di.analyse(Y, model, X)

@@ -147,9 +147,7 @@ def test_absent_tools_are_explained(monkeypatch):
 def test_dask_jobqueue_accepts_the_pbs_settings():
     from dask_jobqueue.pbs import PBSJob
 
-    options = cluster_options(
-        JobQueueConfig(kind="pbs", threads=4, memory="2GiB", queue="q", python="/my python")
-    )
+    options = cluster_options(JobQueueConfig(kind="pbs", threads=4, memory="2GiB", queue="q", python="/my python"))
     del options["scheduler_options"], options["silence_logs"]
     script = PBSJob("tcp://127.0.0.1:1", name="w", **options).job_script()
     for text in ("#PBS -q q", "ncpus=4", "'/my python' -m", "--nthreads 4 --memory-limit 2.00GiB"):
@@ -207,9 +205,7 @@ def test_a_killed_worker_is_survived_quietly(tmp_path):
 
 @slow
 @pytest.mark.parametrize("moment", ["start-up", "work"])
-@pytest.mark.parametrize(
-    ("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
-)
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
 def test_signals_leave_no_process(tmp_path, moment, number, code):
     with driver(tmp_path, LOCAL) as run:
         if moment == "work":
@@ -238,9 +234,7 @@ def test_a_tls_scheduler_is_joined_and_left_running(tmp_path):
         s3.location("in/a").write_bytes(b"")
         by_file = {"scheduler_file": str(scheduler.scheduler_file), "tls": scheduler.tls}
         for settings in (scheduler.config, by_file):
-            with connect(
-                SchedulerConfig(**settings), stores=[Location(tmp_path), s3.location("in")]
-            ) as resources:
+            with connect(SchedulerConfig(**settings), stores=[Location(tmp_path), s3.location("in")]) as resources:
                 assert resources == Resources(2, 1, 2**30)
                 assert dask.delayed(os.getpid)().compute() != os.getpid()
         for tls in (None, tls_files(tmp_path / "stranger")):

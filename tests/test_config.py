@@ -192,9 +192,7 @@ def test_faults_do_not_echo_secrets(load, source):
 
 def test_a_cluster_file_has_paths_of_its_own(load, tmp_path):
     (tmp_path / "site").mkdir()
-    (tmp_path / "site/c.yaml").write_text(
-        "{kind: slurm, memory: 2G, walltime: 1-12:00:00, log_directory: logs}"
-    )
+    (tmp_path / "site/c.yaml").write_text("{kind: slurm, memory: 2G, walltime: 1-12:00:00, log_directory: logs}")
     cluster = load(BASE + "cluster: site/c.yaml").cluster
     assert (cluster.log_directory, cluster.walltime) == (str(tmp_path / "site/logs"), "36:00:00")
     assert cluster.memory == 2 * 2**30

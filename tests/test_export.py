@@ -31,9 +31,7 @@ def estimate(dtype="float32", **coords):
         "extrapolated": ("time", [False, True]),
     }
     attrs = {"alpha": ["time"], "samples": ["step"], "complete": True, "provenance": '{"method": "local"}'}
-    return xr.Dataset(
-        {"estimate": (("time", "target", "step"), values, {"units": "ppm"})}, usual | coords, attrs
-    )
+    return xr.Dataset({"estimate": (("time", "target", "step"), values, {"units": "ppm"})}, usual | coords, attrs)
 
 
 def stored(dataset, folder):
@@ -96,9 +94,7 @@ def test_scattered_alphas_and_no_components(tmp_path):
     dataset = estimate(depth=("time", [5, 6]), salt=("time", [1.5, 2.5])).drop_vars("step")
     table = rows(dataset.assign_attrs(alpha=["depth", "salt"], samples=["step", "target"]), tmp_path)
     assert table[0] == ["depth", "salt", "step", "target", "estimate"]
-    assert (
-        table[1:3] == [["5", "1.5", "0", "CO", "0.0"], ["5", "1.5", "0", "NO2", "0.3"]] and len(table) == 13
-    )
+    assert table[1:3] == [["5", "1.5", "0", "CO", "0.0"], ["5", "1.5", "0", "NO2", "0.3"]] and len(table) == 13
 
 
 @both_exports

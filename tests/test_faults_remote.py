@@ -105,8 +105,7 @@ def test_a_run_that_reads_and_writes_s3(tmp_path, monkeypatch):
             out.fs.put(str(project.folder / name), s3.location(name).path, recursive=True)
         paths = {"observed": "y.zarr", "reference": "x.zarr", "output": "out"}
         stores = {
-            role: {"path": s3.location(path).url, "storage_options": s3.storage_options}
-            for role, path in paths.items()
+            role: {"path": s3.location(path).url, "storage_options": s3.storage_options} for role, path in paths.items()
         }
         project.set(filter=FILTER, export="csv", **stores)
         threads = project.copy(tmp_path / "threads")

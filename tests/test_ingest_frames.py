@@ -28,9 +28,7 @@ def npy(tmp_path):
     return tmp_path / "stack.npy"
 
 
-@pytest.mark.parametrize(
-    ("chunk_bytes", "chunks"), [(2**21, [11, 16, 32]), (2048, [2, 16, 32]), (512, [1, 8, 32])]
-)
+@pytest.mark.parametrize(("chunk_bytes", "chunks"), [(2**21, [11, 16, 32]), (2048, [2, 16, 32]), (512, [1, 8, 32])])
 def test_an_array_in_any_byte_and_axis_order_is_chunked_by_size(tmp_path, monkeypatch, chunk_bytes, chunks):
     monkeypatch.setattr(store, "CHUNK_BYTES", chunk_bytes)
     np.save(tmp_path / "stack.npy", np.asfortranarray(STACK.astype(">u2")))
@@ -106,9 +104,7 @@ def test_an_image_folder_is_read_in_natural_order(tmp_path):
     (folder := tmp_path / "shots").mkdir()
     (folder / "._shot1.png").write_text("left by a Mac")
     for number, frame in enumerate(STACK):
-        images.fromarray(frame).convert("RGB").save(
-            folder / f"{'Shot' if number % 2 else 'shot'}{number}.png"
-        )
+        images.fromarray(frame).convert("RGB").save(folder / f"{'Shot' if number % 2 else 'shot'}{number}.png")
     np.testing.assert_array_equal(ingested(folder).isel(channel=1), STACK)
     np.testing.assert_allclose(ingested(folder, grey=True, overwrite=True), STACK, atol=1e-3)
     images.fromarray(STACK[0, :4]).save(folder / "shot11.png")
@@ -190,7 +186,22 @@ def test_the_command_tells_frames_from_tables(npy, tmp_path):
 
 
 def test_the_command_imports_nothing_heavy_until_it_runs():
-    code = (
-        "import sys, daskinterp.cli.ingest; print({'numpy', 'pandas', 'xarray', 'dask'} & set(sys.modules))"
-    )
+    code = "import sys, daskinterp.cli.ingest; print({'numpy', 'pandas', 'xarray', 'dask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(("at", "expected"), [("2,9,16", [2, 9, 16]), ("10::20", [10, 30, 50])])
+def test_at_numbers_a_stack_of_only_the_clean_frames(tmp_path, at, expected):
+    np.save(tmp_path / "clean.npy", np.arange(12).reshape(3, 2, 2))
+    ingest_frames(tmp_path / "clean.npy", tmp_path / "x.zarr", at=at)
+    stored = xr.open_zarr(tmp_path / "x.zarr").y
+    assert stored[stored.dims[0]].values.tolist() == expected
+    assert stored.values.ravel().tolist() == list(range(12))
+
+
+@pytest.mark.parametrize("at", ["2,9", "2,9,9", "1,2,3,4"])
+def test_at_needs_one_number_for_each_frame(tmp_path, at):
+    np.save(tmp_path / "clean.npy", np.zeros((3, 2, 2)))
+    with pytest.raises(InputError, match="one for each"):
+        ingest_frames(tmp_path / "clean.npy", tmp_path / "x.zarr", at=at)
+    assert not (tmp_path / "x.zarr").exists()

@@ -48,9 +48,7 @@ def series(folder, rows, **options):
 
 def dated(pattern):
     times = (pd.Timestamp(" ".join(row.split(",")[:2])) for row in ROWS)
-    return HEADER + "".join(
-        f"{time:{pattern}},{row.split(',', 2)[2]}" for time, row in zip(times, ROWS, strict=True)
-    )
+    return HEADER + "".join(f"{time:{pattern}},{row.split(',', 2)[2]}" for time, row in zip(times, ROWS, strict=True))
 
 
 def assert_is_the_sample(dataset):
@@ -143,12 +141,8 @@ def test_compressed_and_parquet_tables(tmp_path_factory):
     folder = tmp_path_factory.mktemp("gz")
     assert_is_the_sample(ingested(folder, gzip.compress(TABLE.encode()), "log.csv.gz"))
     frame = pd.read_csv(folder / "log.csv.gz")
-    frame.index = pd.DatetimeIndex(frame.Date + " " + frame.Time, tz="UTC", name="at").tz_convert(
-        "Asia/Tokyo"
-    )
-    assert_is_the_sample(
-        ingested(tmp_path_factory.mktemp("pq"), frame.to_parquet(), "a.parquet", time=["at"])
-    )
+    frame.index = pd.DatetimeIndex(frame.Date + " " + frame.Time, tz="UTC", name="at").tz_convert("Asia/Tokyo")
+    assert_is_the_sample(ingested(tmp_path_factory.mktemp("pq"), frame.to_parquet(), "a.parquet", time=["at"]))
 
 
 @pytest.mark.parametrize(("repeats", "expected"), [("first", 1), ("last", 5), ("mean", 3)])

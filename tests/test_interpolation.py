@@ -8,6 +8,7 @@ from dask.callbacks import Callback
 import daskinterp as di
 from daskinterp.algebra.interpolation import fold_transforms, orthogonalise, term_transform
 from daskinterp.algebra.moments import block_moments
+from daskinterp.engine import block
 from tests import literal
 from tests.signals import draw, labelled, pair, plain, related, scrambled
 
@@ -36,9 +37,7 @@ def check(rng, y, x, alphas, steps, nodes, center, **free):
 def test_agrees_over_random_shapes_and_chunkings(seed):
     rng = np.random.default_rng(seed)
     n, m, p = rng.integers(1, 5, 3)
-    y, x, alphas = related(
-        rng, rng.integers(5, 10), n, m, rng.integers(25, 60), complex if seed % 3 == 0 else float
-    )
+    y, x, alphas = related(rng, rng.integers(5, 10), n, m, rng.integers(25, 60), complex if seed % 3 == 0 else float)
     steps, nodes = rng.permutation(np.arange(-2, 4))[:p], rng.permutation(len(y))[:p]
     check(rng, y, x, alphas, steps, nodes, center=seed % 2 == 0)
 
@@ -129,3 +128,17 @@ def test_terms_pair_with_ascending_alphas_unless_nodes_are_given():
     )
     np.testing.assert_array_equal(by_default, ascending)
     assert abs(ascending - descending).max() > 0.01
+
+
+@pytest.mark.parametrize("samples_a_chunk", [40, 15])
+@pytest.mark.parametrize("offset", [0, 1e4])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_agrees_where_neighbours_share_their_covariance_blocks(dtype, offset, samples_a_chunk, monkeypatch):
+    monkeypatch.setattr(block, "_PIECE", 32)
+    monkeypatch.setattr(block, "_FEWEST_SAMPLES", 12)
+    y, x = pair(dtype=dtype)
+    y, steps, nodes = y - y.mean(["alpha", "sample"]) + offset, [0, 2, -1], [3, 5, 7]
+    model = di.fit(y, x[nodes], method="interpolation", terms=[di.Shift(alpha=k) for k in steps])
+    terms = [literal.shift(y.values, k) for k in steps]
+    expected = literal.interpolation(terms, x.values, y.alpha.values, nodes, True)
+    np.testing.assert_allclose(model.apply(y.chunk(alpha=5, sample=samples_a_chunk)), expected, atol=1e-8)

@@ -70,9 +70,7 @@ def test_several_sample_and_component_dimensions_equal_flat_ones(method):
     def unstack(array, **sizes):
         shape = (9, *sizes.values(), 5, 8)
         dims = ("alpha", *sizes, "row", "column")
-        coords = {dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)} | {
-            "alpha": array.alpha.values
-        }
+        coords = {dim: np.arange(size) for dim, size in zip(dims, shape, strict=True)} | {"alpha": array.alpha.values}
         return xr.DataArray(array.values.reshape(shape), coords, dims)
 
     observed, reference = unstack(y, band=2, look=2), unstack(x, gas=3, level=2)
@@ -83,11 +81,7 @@ def test_several_sample_and_component_dimensions_equal_flat_ones(method):
         method=method,
         terms=TERMS,
     )
-    found = (
-        model.apply(scrambled(rng, observed, observed.dims))
-        .sortby(list(reference.dims))
-        .transpose(*reference.dims)
-    )
+    found = model.apply(scrambled(rng, observed, observed.dims)).sortby(list(reference.dims)).transpose(*reference.dims)
     np.testing.assert_allclose(found.values.reshape(x.shape), estimate(y, x, method), atol=1e-9)
 
 
@@ -128,9 +122,9 @@ def test_real_observations_of_a_complex_reference_and_the_reverse(method):
 
 def test_the_estimate_has_the_labels_of_both():
     y, x = pair()
-    y = y.assign_coords(
-        site="roof", place=("sample", np.arange(40) * 2), maker=("sensor", list("abc"))
-    ).assign_attrs(units="V")
+    y = y.assign_coords(site="roof", place=("sample", np.arange(40) * 2), maker=("sensor", list("abc"))).assign_attrs(
+        units="V"
+    )
     x = x.assign_coords(source=["CO", "NO"], limit=("source", [1, 2])).assign_attrs(units="ppb", valid_max=9)
     y.encoding = x.encoding = {"scale_factor": 0.1, "dtype": "int16"}
     found = estimate(y.transpose("sample", "sensor", "alpha"), x)
@@ -164,9 +158,7 @@ def test_stacked_dimensions_survive_a_save(tmp_path):
     y = y.coarsen(sensor=2).construct(sensor=("a", "b")).drop_vars("sensor").stack(sensor=("a", "b"))
     model = di.fit(y, x, method="pooled")
     model.save(tmp_path / "model.zarr")
-    xr.testing.assert_allclose(
-        di.load(tmp_path / "model.zarr").apply(y.isel(sensor=[2, 0, 3, 1])), model.apply(y)
-    )
+    xr.testing.assert_allclose(di.load(tmp_path / "model.zarr").apply(y.isel(sensor=[2, 0, 3, 1])), model.apply(y))
 
 
 def surface():
@@ -186,9 +178,7 @@ def test_the_papers_filter_on_a_grid(seed):
     terms = [di.Shift(depth=1, dose=-1), di.Offset(dose=160), di.Volterra(["depth", "dose"], 1)]
     nodes = [(3, 250), (1, 700), (8, 300)]
     shuffled = scrambled(rng, y, ("depth", "dose"))
-    model = di.fit(
-        shuffled, x, alpha=["depth", "dose"], method="interpolation", terms=terms, nodes=nodes, center=False
-    )
+    model = di.fit(shuffled, x, alpha=["depth", "dose"], method="interpolation", terms=terms, nodes=nodes, center=False)
     values = y.values
     along_dose = literal.integral(values.swapaxes(0, 1), y.dose.values).swapaxes(0, 1)
     by_hand = [
@@ -231,15 +221,12 @@ def test_scattered_alphas_from_net_to_saved_model(nodes, method, tmp_path):
     y, x = pair(signals=50, samples=100)
     places = dict(zip(("east", "north"), np.random.default_rng(0).random((2, 50)), strict=True))
     y, x = (
-        array.drop_vars("alpha").assign_coords({name: ("alpha", at) for name, at in places.items()})
-        for array in (y, x)
+        array.drop_vars("alpha").assign_coords({name: ("alpha", at) for name, at in places.items()}) for array in (y, x)
     )
     net = di.select_net(y, alpha=["east", "north"], size=nodes)
     terms = [di.Offset(east=0.2 * k) for k in range(nodes)] if method == "interpolation" else None
     di.fit(y, x, alpha=["east", "north"], nodes=net.nodes, method=method, terms=terms).save(tmp_path / "m")
-    assert (
-        di.evaluate(di.load(tmp_path / "m").apply(y), x, alpha=["east", "north"], nodes=net.nodes).score < 0.4
-    )
+    assert di.evaluate(di.load(tmp_path / "m").apply(y), x, alpha=["east", "north"], nodes=net.nodes).score < 0.4
 
 
 def test_collinear_nodes_interpolate_along_their_line():

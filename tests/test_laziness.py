@@ -94,9 +94,7 @@ def test_any_stored_chunking_on_small_workers(method, opened, encoding, tmp_path
     estimate = di.fit(stored, x[NODES].chunk(sample=777), method=method, terms=terms).apply(stored)
     assert estimate.data.blocks[0, 0, 0].nbytes <= 2**19
     estimate.to_zarr(tmp_path / "estimate", consolidated=False)
-    np.testing.assert_allclose(
-        xr.open_zarr(tmp_path / "estimate", consolidated=False).estimate, expected, atol=1e-9
-    )
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "estimate", consolidated=False).estimate, expected, atol=1e-9)
 
 
 def test_thousands_of_tiny_chunks_are_batched():
@@ -113,12 +111,8 @@ def test_worker_processes_give_the_same_and_the_client_is_left_alone(method):
     y, x = (array.chunk(alpha=2, sample=15) for array in pair(signals=30))
     terms = [di.Shift(), di.Integral("alpha"), di.Carried()]
     expected = di.fit(y, x[NODES], method=method, terms=terms).apply(y).compute()
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as client:
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         settings = dict(dask.config.config)
-        xr.testing.assert_allclose(
-            di.fit(y, x[NODES], method=method, terms=terms).apply(y).compute(), expected
-        )
+        xr.testing.assert_allclose(di.fit(y, x[NODES], method=method, terms=terms).apply(y).compute(), expected)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
         assert (client.status, dask.config.config) == ("running", settings)

@@ -27,9 +27,7 @@ def test_agrees_over_random_shapes_chunkings_and_penalties(seed):
     }
     observed, reference = labelled(y, alphas, "sensor"), labelled(x, alphas, "source")[nodes]
     terms = [di.Shift(alpha=k) for k in steps]
-    model = di.fit(
-        scrambled(rng, observed), scrambled(rng, reference), method="local", terms=terms, **settings
-    )
+    model = di.fit(scrambled(rng, observed), scrambled(rng, reference), method="local", terms=terms, **settings)
     expected = literal.local([literal.shift(y, k) for k in steps], x, alphas, nodes, **settings)
     np.testing.assert_allclose(plain(model.apply(scrambled(rng, observed))), expected, atol=1e-8)
 

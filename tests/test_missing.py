@@ -39,10 +39,7 @@ def test_the_papers_filter_takes_each_signals_moments_from_its_usable_samples():
     y[4] = np.nan
     found = di.fit(y, x[NODES], **options("interpolation")).apply(y.chunk(sample=4)).values
     own = y.values[..., 6:].copy()
-    terms = [
-        np.nan_to_num(np.where(np.isnan(literal.shift(own, k)), own, literal.shift(own, k)))
-        for k in (1, 0, -1)
-    ]
+    terms = [np.nan_to_num(np.where(np.isnan(literal.shift(own, k)), own, literal.shift(own, k))) for k in (1, 0, -1)]
     expected = literal.interpolation(terms, x.values[..., 6:], y.alpha.values, NODES, True)
     np.testing.assert_allclose(np.delete(found[..., 6:], 4, 0), np.delete(expected, 4, 0), atol=1e-8)
 
@@ -69,9 +66,7 @@ def test_a_node_with_nothing_usable_is_dropped_with_a_warning(method, lost):
     with pytest.warns(di.DaskinterpWarning, match=r"Dropped 1 node"):
         model = di.fit(y, x[NODES], **options(method))
     assert model.missing.nodes == [str(y.alpha.values[5])]
-    rest = options(method) | (
-        {"terms": [di.Shift(alpha=1), di.Shift(alpha=-1)]} if method == "interpolation" else {}
-    )
+    rest = options(method) | ({"terms": [di.Shift(alpha=1), di.Shift(alpha=-1)]} if method == "interpolation" else {})
     xr.testing.assert_allclose(model.apply(y), di.fit(y, x[[2, 7]], **rest).apply(y))
 
 

@@ -135,3 +135,18 @@ def test_a_store_that_cannot_be_used_says_why(saved, damage, message):
     damage(saved)
     with pytest.raises(di.InputError, match=message):
         di.load(saved)
+
+
+def test_labels_survive_a_slash_in_their_name(tmp_path):
+    y, x = pair()
+    y, x = y.rename(sensor="V/V"), x.rename(source="ug/m3")
+    model = di.fit(y, x, method="pooled")
+    model.save(tmp_path / "model")
+    xr.testing.assert_allclose(di.load(tmp_path / "model").apply(y[:, ::-1]), model.apply(y))
+
+
+def test_labels_that_zarr_cannot_hold_are_refused(tmp_path):
+    y, x = pair()
+    with pytest.raises(di.InputError, match="astype"):
+        di.fit(y, x.assign_coords(source=pd.interval_range(0, 2)), method="pooled").save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())

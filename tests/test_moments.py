@@ -46,9 +46,7 @@ def test_pooling_equals_weighted_samples(seed):
 @given(seed=st.integers(0, 1000))
 def test_error_from_moments_equals_error_from_samples(seed):
     rng = np.random.default_rng(seed)
-    v, x, weights, intercept = (
-        draw(rng, *shape, dtype=complex) for shape in [(3, 20), (2, 20), (2, 3), (2,)]
-    )
+    v, x, weights, intercept = (draw(rng, *shape, dtype=complex) for shape in [(3, 20), (2, 20), (2, 3), (2,)])
     found = squared_error(weights, intercept, block_moments(np.vstack([v, x])[None])[0])
     np.testing.assert_allclose(found, (abs(x - weights @ v - intercept[:, None]) ** 2).mean(axis=1))
 

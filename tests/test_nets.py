@@ -14,9 +14,7 @@ from tests.signals import Watched, labelled, pair, scrambled
 
 def walk(seed, signals=11):
     rng = np.random.default_rng(seed)
-    return labelled(
-        rng.normal(size=(signals, 2, 15)).cumsum(axis=0), rng.exponential(size=signals).cumsum(), "sensor"
-    )
+    return labelled(rng.normal(size=(signals, 2, 15)).cumsum(axis=0), rng.exponential(size=signals).cumsum(), "sensor")
 
 
 def distances(y, space):
@@ -66,9 +64,7 @@ def test_the_lipschitz_constant_and_all_the_radii():
     y, x = walk(1), walk(2).assign_coords(alpha=walk(1).alpha)[:8]
     net = di.select_net(y, x, size=3, space="lipschitz")
     apart = ~np.eye(11, dtype=bool)
-    assert net.lipschitz == pytest.approx(
-        (distances(y, "signal")[apart] / distances(y, "alpha")[apart]).max()
-    )
+    assert net.lipschitz == pytest.approx((distances(y, "signal")[apart] / distances(y, "alpha")[apart]).max())
     assert net.epsilon_alpha == pytest.approx(radius(y, net.nodes, "alpha"))
     assert net.epsilon_y == pytest.approx(radius(y, net.nodes, "signal"))
     assert net.epsilon_x == pytest.approx(radius(x, net.nodes, "signal"))

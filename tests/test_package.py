@@ -21,7 +21,9 @@ LAYERS = ["algebra", "terms", "signals", "engine", "io", "model", "report", "pip
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_only_up(layer):
-    nodes = [node for file in (ROOT / "daskinterp" / layer).rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
+    nodes = [
+        node for file in (ROOT / "daskinterp" / layer).rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))
+    ]
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     imported |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
     own = {name.split(".")[1] for name in imported if name.startswith("daskinterp.")}
@@ -57,7 +59,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_map_from_the_paper_names_real_functions_and_tests():
-    rows = re.findall(r"\| `(\w+/\w+\.py)`: (.*?) \| `(test_\w+)` \|", (ROOT / "docs/method.md").read_text(encoding="utf-8"))
+    rows = re.findall(
+        r"\| `(\w+/\w+\.py)`: (.*?) \| `(test_\w+)` \|", (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    )
     tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").glob("test_*.py"))
     assert len(rows) >= 16
     for file, functions, test in rows:
@@ -69,7 +73,9 @@ def test_the_map_from_the_paper_names_real_functions_and_tests():
 def test_a_model_crosses_between_versions_of_python_and_zarr(tmp_path):
     other = os.environ.get("DASKINTERP_OTHER_PYTHON") or pytest.skip("DASKINTERP_OTHER_PYTHON is not set")
     y, x = (array.assign_coords(alpha=xr.date_range("2020", periods=9)) for array in pair())
-    model = di.fit(y, x[::3].assign_coords(source=["a", "b"]), method="local", terms=[di.Hinges(4), di.Shift(), di.Carried()])
+    model = di.fit(
+        y, x[::3].assign_coords(source=["a", "b"]), method="local", terms=[di.Hinges(4), di.Shift(), di.Carried()]
+    )
     model.save(tmp_path / "mine")
     y.to_netcdf(tmp_path / "y.nc")
     script = (

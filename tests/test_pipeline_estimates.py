@@ -6,9 +6,11 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+import yaml
 from distributed import Client, default_client, get_task_stream
 
 import daskinterp as di
+from daskinterp.engine import block, blocking, sources
 from daskinterp.io.estimate_store import ChunkWriter
 from tests.pipelines import FILTER, SHIFTS, Project, assert_same, stamps
 from tests.signals import pair
@@ -133,3 +135,24 @@ def test_exports_follow_the_estimate(tmp_path):
     project.set(export="netcdf", filter=FILTER | {"ridge": 1}).run()
     assert not (project.out / "estimate.csv").exists()
     assert_same(xr.load_dataset(project.out / "estimate.nc").estimate, project.estimate())
+
+
+@pytest.mark.parametrize("method", ["local", "interpolation"])
+@pytest.mark.parametrize("stored", [(1, 3, 40), (4, 3, 15)])
+def test_a_task_that_slides_along_alpha_gives_the_same(tmp_path, monkeypatch, method, stored):
+    """Shrinks the planner's sizes, so that these few values take the path of large data."""
+    for module, name in [(sources, "_LARGE_CHUNK"), (block, "_PIECE")]:
+        monkeypatch.setattr(module, name, 1)
+    monkeypatch.setattr(blocking.Blocking, "step", lambda self, chunk: chunk)
+    monkeypatch.setattr(blocking.Blocking, "block", lambda self, chunk: chunk | {"alpha": 5 * chunk["alpha"]})
+    y, x = pair(signals=27)
+    y[13, 0, :3] = np.nan
+    y.to_dataset(name="y").to_zarr(tmp_path / "y.zarr", encoding={"y": {"chunks": stored}}, consolidated=False)
+    x[[4, 11, 20]].to_dataset(name="x").to_zarr(tmp_path / "x.zarr", consolidated=False)
+    terms = [{"shift": {"alpha": steps}} for steps in (0, 2, -1)]
+    keys = {"observed": "y.zarr", "reference": "x.zarr", "cluster": {"kind": "threads"}, "output": "out"}
+    (tmp_path / "run.yaml").write_text(yaml.safe_dump(keys | {"filter": {"method": method, "terms": terms}}))
+    di.run(tmp_path / "run.yaml", until="apply")
+    monkeypatch.undo()
+    expected = di.load(tmp_path / "out/model.zarr").apply(y)
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "out/estimate.zarr").estimate, expected, atol=1e-9)

@@ -56,10 +56,7 @@ class Huge(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key):
-        kept = [
-            np.arange(*k.indices(n)) if isinstance(k, slice) else k
-            for k, n in zip(key, self.shape, strict=True)
-        ]
+        kept = [np.arange(*k.indices(n)) if isinstance(k, slice) else k for k, n in zip(key, self.shape, strict=True)]
         touched = [len(np.unique(k // length)) for k, length in zip(kept, self.chunks, strict=True)]
         self.reads.append(np.prod(touched) * np.prod(self.chunks) * 4)
         return np.ones([len(k) for k in kept if np.ndim(k)], self.dtype)
@@ -240,9 +237,7 @@ def test_a_million_errors_are_averaged_into_a_few_points():
         }
     )
     drawn = plot.errors(errors).axes[0].lines
-    np.testing.assert_allclose(
-        [line.get_ydata() for line in drawn], np.full((2, error_plot.MOST_POINTS), 1.5)
-    )
+    np.testing.assert_allclose([line.get_ydata() for line in drawn], np.full((2, error_plot.MOST_POINTS), 1.5))
 
 
 @pytest.mark.slow

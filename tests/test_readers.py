@@ -130,9 +130,7 @@ def test_a_list_of_variables_becomes_a_dimension_after_alpha(tmp_path):
     array = open_signals(write(dataset, tmp_path, "NETCDF4"), ["y", "z"], alpha=["time"])
     assert array.dims == ("time", "variable", "row", "column")
     assert list(array["units"].values) == ["K", "m"] and not array.attrs
-    np.testing.assert_array_equal(
-        array[1:, :, 0, [0, 2]], np.stack([VALUES, -VALUES], 1)[1:, :, 0][..., [0, 2]]
-    )
+    np.testing.assert_array_equal(array[1:, :, 0, [0, 2]], np.stack([VALUES, -VALUES], 1)[1:, :, 0][..., [0, 2]])
 
 
 @pytest.mark.parametrize("parts", [{1: [0], 2: [1, 2, 3], 10: [4, 5]}, {3 * i: i for i in range(6)}])

@@ -131,9 +131,7 @@ def test_land_stays_missing_and_the_sea_is_restored(tmp_path):
 
 def test_one_scenario_is_estimated_from_another_in_a_360_day_calendar(tmp_path):
     observed, reference = iris("A1B_north_america.nc"), iris("E1_north_america.nc")
-    metrics, estimate = run_on_grid(
-        tmp_path, observed, reference, "air_temperature", {"every": 20, "start": 10}
-    )
+    metrics, estimate = run_on_grid(tmp_path, observed, reference, "air_temperature", {"every": 20, "start": 10})
     with xr.open_dataset(observed) as source:
         assert estimate.indexes["time"].equals(source.indexes["time"])
     assert estimate.time.dt.calendar == "360_day"
@@ -145,10 +143,7 @@ def test_monthly_files_are_read_through_a_pattern(tmp_path):
     folder = checkout(tmp_path) / "nemo"
     shutil.copytree(iris("nemo_1m_20150101-20150201_grid-T.nc").parent, folder / "reference")
     (folder / "observed").mkdir()
-    months = [
-        degrade(file, "tos", folder / "observed" / file.name)
-        for file in sorted(folder.glob("reference/*.nc"))
-    ]
+    months = [degrade(file, "tos", folder / "observed" / file.name) for file in sorted(folder.glob("reference/*.nc"))]
     daskinterp(tmp_path, "run", "pipelines/netcdf_glob.yaml")
     metrics = results(tmp_path / "out/netcdf_glob")
     assert (len(metrics["nodes"]), metrics["held_out_signals"]) == (2, 1)

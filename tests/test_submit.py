@@ -123,9 +123,7 @@ def test_slurm_runs_the_script_and_requeues_it(tmp_path):
     pipeline = pipeline_in(tmp_path / AWKWARD)
     with slurm_cluster() as slurm:
         options = ["--json", "--queue=main", "--cores=2", "--memory=1GiB", "--walltime=0:05:00"]
-        reply = slurm.run(
-            sys.executable, "-c", SUBMIT, python, pipeline.file, *options, stdin=subprocess.DEVNULL
-        )
+        reply = slurm.run(sys.executable, "-c", SUBMIT, python, pipeline.file, *options, stdin=subprocess.DEVNULL)
         assert reply.returncode == 0, reply.stderr
         job = json.loads(reply.stdout)
         log = pipeline.file.with_name(f"night-{job['job_id']}.log")

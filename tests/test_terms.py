@@ -105,9 +105,7 @@ def test_the_volterra_term_is_the_double_integral():
     x = labelled(np.broadcast_to(double, y.shape), alphas, "source")
     term = di.Volterra("alpha", 2, weights=[1, [0, 1]], whole=True)
     observed = labelled(y, alphas, "sensor")
-    np.testing.assert_allclose(
-        di.fit(observed, x[:3], method="pooled", terms=[term]).apply(observed), x, atol=1e-8
-    )
+    np.testing.assert_allclose(di.fit(observed, x[:3], method="pooled", terms=[term]).apply(observed), x, atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -171,9 +169,7 @@ def test_the_graph_of_a_running_integral_is_linear_in_the_signals(small_pieces):
     assert tasks(200) < 10.5 * tasks(20)
 
 
-@pytest.mark.parametrize(
-    "term", [*CASES, di.Carried("y"), di.Precomputed("a b"), di.Offset(t="36h")], ids=repr
-)
+@pytest.mark.parametrize("term", [*CASES, di.Carried("y"), di.Precomputed("a b"), di.Offset(t="36h")], ids=repr)
 def test_round_trips(term):
     assert term_from_spec(yaml.safe_load(yaml.safe_dump(term.spec()))).spec() == term.spec()
     assert pickle.loads(pickle.dumps(term)) == term

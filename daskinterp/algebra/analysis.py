@@ -71,13 +71,7 @@ def theorem3(j0: Array, found: dict[str, Array]) -> dict[str, Array]:
     epsilon_x, epsilon_y = (np.nanmax(found[name].min(axis=1)) for name in ("x_distance", "y_distance"))
     lambda_q = _largest_ratio(found["v_distance"], found["y_distance"])
     lambda_e = _largest_ratio(found["inverse_distance"], found["w_distance"])
-    d = (
-        lambda_e
-        * lambda_q
-        * found["R_hat"]
-        * (found["x_norm"] * found["E"] + found["cross_norm"])
-        * found["w_norm"]
-    )
+    d = lambda_e * lambda_q * found["R_hat"] * (found["x_norm"] * found["E"] + found["cross_norm"]) * found["w_norm"]
     x_part, y_part = epsilon_x * found["w_norm"] * found["E"], (epsilon_y * d).sum(axis=1)
     c = (found["free_norm"] * found["w_norm"]).sum(axis=1)
     return {

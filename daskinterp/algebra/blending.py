@@ -61,9 +61,7 @@ class Nodes:
         """
         blend = self.blend(points)
         corners = self.points[blend.nodes]
-        nearest = np.linalg.norm((corners - points[:, None]) / self._extent, axis=-1).min(
-            axis=1, keepdims=True
-        )
+        nearest = np.linalg.norm((corners - points[:, None]) / self._extent, axis=-1).min(axis=1, keepdims=True)
         trust = np.clip(2 - nearest / self._gaps[blend.nodes], 0, 1) * np.isfinite(self._gaps[blend.nodes])
         shares = np.hstack([blend.shares * trust, blend.shares * (1 - trust)])
         return Blend(np.hstack([blend.nodes, blend.nodes + len(self)]), shares, blend.beyond)

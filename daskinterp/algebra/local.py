@@ -80,9 +80,7 @@ class LocalSolver:
         key = setting.terms, setting.shrinkage
         if key not in self._priors:
             moments = self._within_nodes if setting.shrinkage else self._pooled
-            penalty = setting.shrinkage * np.where(
-                self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1
-            )
+            penalty = setting.shrinkage * np.where(self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1)
             self._priors[key] = solve_ridge(*self._normal_equations(moments, columns), penalty)
         return self._priors[key]
 
@@ -117,9 +115,7 @@ class LocalSolver:
         return weights, intercept if self._center else np.zeros_like(intercept)
 
 
-def recursive_least_squares(
-    moments: Moments, width: int, center: bool, regularisation: float
-) -> tuple[Array, Array]:
+def recursive_least_squares(moments: Moments, width: int, center: bool, regularisation: float) -> tuple[Array, Array]:
     """The weights at which RLS ends, from the exponentially weighted moments of [v, x].
 
     The recursion solves weighted least squares exactly, with a ridge that stands for its starting

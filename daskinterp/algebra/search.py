@@ -91,21 +91,12 @@ class Search:
         else:
             settings, shares = [min(finalists, key=self._value)], np.ones((1, len(self._per_variance)))
         share_of = dict(zip(settings, shares.mean(axis=1), strict=True))
-        candidates = [
-            Candidate("local", one, self._value(one), share_of.get(one, 0.0)) for one in self._errors
-        ]
-        choice = Choice(
-            settings, shares, self._error_of_mix(settings, shares), self._mean_error(), candidates
-        )
-        plain = [
-            replace(one, terms=tuple(t for t in one.terms if t not in self._space.carrying))
-            for one in settings
-        ]
+        candidates = [Candidate("local", one, self._value(one), share_of.get(one, 0.0)) for one in self._errors]
+        choice = Choice(settings, shares, self._error_of_mix(settings, shares), self._mean_error(), candidates)
+        plain = [replace(one, terms=tuple(t for t in one.terms if t not in self._space.carrying)) for one in settings]
         if plain == settings:
             return choice
-        return replace(
-            choice, fallback=replace(choice, settings=plain, error=self._error_of_mix(plain, shares))
-        )
+        return replace(choice, fallback=replace(choice, settings=plain, error=self._error_of_mix(plain, shares)))
 
     def _subsets(self) -> dict[Terms, float]:
         """The families that clearly help, added in turn; and, with a handicap, those and all the rest.
@@ -148,18 +139,14 @@ class Search:
     def _narrowed(self, settings: list[Setting]) -> tuple[Evidence, list[Setting]]:
         """Only the terms that these settings use, and the settings renumbered to match."""
         used = sorted({term for setting in settings for term in setting.terms})
-        return self._evidence.only(used), [
-            replace(one, terms=tuple(map(used.index, one.terms))) for one in settings
-        ]
+        return self._evidence.only(used), [replace(one, terms=tuple(map(used.index, one.terms))) for one in settings]
 
     def _error_of_mix(self, settings: list[Setting], shares: Array) -> Array:
         if len(settings) == 1 and settings[0] in self._errors:
             return self._fold_shares @ self._errors[settings[0]]
         evidence, settings = self._narrowed(settings)
         return self._over_folds(
-            lambda fold: error_on_test(
-                evidence, fold, *mix(shares, *held_out_filters(evidence, fold, settings))
-            )
+            lambda fold: error_on_test(evidence, fold, *mix(shares, *held_out_filters(evidence, fold, settings)))
         )
 
     def _mean_error(self) -> Array:

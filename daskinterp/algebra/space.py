@@ -14,7 +14,7 @@ Penalties: TypeAlias = tuple[float, float, float]
 
 _POOLED: Penalties = (math.inf, 0.0, 0.0)
 _QUICK: list[Penalties] = [_POOLED, (0.5, 0.001, 0.0), (1.0, 0.3, 0.3), (1.0, 0.03, 0.03)]
-# From finest to coarsest: bandwidths, then the ridges of plain filters, then the ridges and shrinkages of cautious ones.
+# From finest to coarsest: bandwidths; the ridges of plain filters; the ridges and shrinkages of cautious ones.
 _GRIDS = [
     ((0.0, 0.5, 1.0, 2.0, 5.0), (0.0, 0.003, 0.03, 0.3, 3.0), (0.03, 0.3, 3.0), (0.03, 0.3, 1.0)),
     ((0.0, 0.5, 1.0, 3.0), (0.0, 0.03), (0.03, 0.3, 3.0), (0.03, 0.3)),

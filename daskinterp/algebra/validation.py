@@ -46,9 +46,7 @@ class Evidence:
 
     def up_to(self, nodes: int) -> "Evidence":
         entries = slice(int((self.node_of < nodes).sum()))
-        return replace(
-            self, moments=self.moments[entries], node_of=self.node_of[entries], nodes=self.nodes[:nodes]
-        )
+        return replace(self, moments=self.moments[entries], node_of=self.node_of[entries], nodes=self.nodes[:nodes])
 
 
 @dataclass(frozen=True)
@@ -93,9 +91,7 @@ def held_out_filters(evidence: Evidence, fold: Fold, settings: list[Setting]) ->
     solver = evidence.solver(fold.train)
     weights = intercepts = np.zeros(())
     for anchor, share in zip(fold.anchors, fold.shares, strict=True):
-        found_weights, found_intercepts = zip(
-            *solver.solve(evidence.distances(anchor), settings), strict=True
-        )
+        found_weights, found_intercepts = zip(*solver.solve(evidence.distances(anchor), settings), strict=True)
         weights = weights + share * np.array(found_weights)
         intercepts = intercepts + share * np.array(found_intercepts)
     return weights, intercepts
@@ -110,9 +106,7 @@ def interpolation_error(evidence: Evidence, fold: Fold, term_nodes: Sequence[int
     widths, transforms = [len(columns) for columns in evidence.term_columns], []
     for term, node in enumerate(term_nodes):
         nearest = evidence.node_of[np.argmin(np.where(fold.train, evidence.distances(node), np.inf))]
-        transforms.append(
-            term_transform(evidence.at_node(nearest, fold.train), widths, term, evidence.center)
-        )
+        transforms.append(term_transform(evidence.at_node(nearest, fold.train), widths, term, evidence.center))
     means = [evidence.at_node(anchor, fold.train).mean[evidence.width :] for anchor in fold.anchors]
     test = pool(evidence.moments, fold.test.astype(float))
     weights, intercept = signal_filter(

@@ -14,9 +14,7 @@ if TYPE_CHECKING:
 
 PipelineFile = Annotated[Path, typer.Argument(metavar="PIPELINE.yaml", help="The pipeline file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
-AllowImport = Annotated[
-    bool, typer.Option("--allow-import", help="Import the functions that the terms name.")
-]
+AllowImport = Annotated[bool, typer.Option("--allow-import", help="Import the functions that the terms name.")]
 
 
 def open_pipeline(path: Path, allow_import: bool) -> Data:

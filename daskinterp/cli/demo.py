@@ -23,9 +23,9 @@ output: out
 
 
 def demo(
-    folder: Annotated[
-        Path, typer.Argument(metavar="[DIR]", help="A new folder, or an earlier demo's.")
-    ] = Path("daskinterp-demo"),
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new folder, or an earlier demo's.")] = Path(
+        "daskinterp-demo"
+    ),
     as_json: AsJson = False,
 ) -> None:
     """Make a drifting sensor array, run the whole pipeline on a local cluster, and print the scores."""

@@ -24,9 +24,7 @@ def ingest(
     reference: Annotated[list[str] | None, _table(help="The clean columns, stored as x.")] = None,
     window: Annotated[str | None, _table(help="The length of one signal: day, week, 6h, 7D.")] = None,
     missing: Annotated[list[str] | None, _table(help="A marker of missing values. Repeat for more.")] = None,
-    start: Annotated[
-        str | None, _table(help="The first window's start. Default: the first midnight.")
-    ] = None,
+    start: Annotated[str | None, _table(help="The first window's start. Default: the first midnight.")] = None,
     end: Annotated[str | None, _table(help="Leave out rows from this time on.")] = None,
     whole_windows: Annotated[
         bool, _table("--whole-windows", help="Drop a partly covered window at either end.")
@@ -45,12 +43,8 @@ def ingest(
     grey: Annotated[bool, _frames("--grey", "--gray", help="Turn colour into grey.")] = False,
     frames: Annotated[int | None, _frames(help="Read only the first so many frames.")] = None,
     keep: Annotated[str | None, _frames(help="Store only these frames, from 0: 0,5,9 or 10::20.")] = None,
-    at: Annotated[
-        str | None, _frames(help="The numbers of these frames, if the file holds only some: 2,9,16.")
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an earlier ingest's store.")
-    ] = False,
+    at: Annotated[str | None, _frames(help="The numbers of these frames, if the file holds only some: 2,9,16.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier ingest's store.")] = False,
 ) -> None:
     """Convert a table, an array, images or a video into a store of signals."""
     from daskinterp.errors import InputError

@@ -63,9 +63,7 @@ def _status_lines(status: dict[str, Any]) -> list[str]:
         [
             name,
             stage["state"],
-            f"{stage['written']} of {stage['chunks']} chunks"
-            if "chunks" in stage
-            else stage.get("finished", ""),
+            f"{stage['written']} of {stage['chunks']} chunks" if "chunks" in stage else stage.get("finished", ""),
         ]
         for name, stage in status["stages"].items()
     ]

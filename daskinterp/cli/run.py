@@ -17,9 +17,7 @@ def run(pipeline: PipelineFile, as_json: AsJson = False, allow_import: AllowImpo
 def select(
     pipeline: PipelineFile,
     count: Annotated[int, typer.Option("--next", min=0, help="How many new references to suggest.")] = 1,
-    space: Annotated[
-        str | None, typer.Option(help="For the suggestions: alpha, signal or lipschitz.")
-    ] = None,
+    space: Annotated[str | None, typer.Option(help="For the suggestions: alpha, signal or lipschitz.")] = None,
     as_json: AsJson = False,
     allow_import: AllowImport = False,
 ) -> None:
@@ -73,8 +71,7 @@ def _result_lines(result: dict[str, Any]) -> list[str]:
     if metrics:
         keys = ("held_out_mse", "score", "expected_mse", "node_mse")
         rows = [
-            [name, *map(figures.get, keys)]
-            for name, figures in {"daskinterp": metrics, **metrics["baselines"]}.items()
+            [name, *map(figures.get, keys)] for name, figures in {"daskinterp": metrics, **metrics["baselines"]}.items()
         ]
         lines += [
             f"Mean squared error (MSE), with {metrics['held_out_signals']} references held out. "

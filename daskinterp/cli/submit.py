@@ -21,9 +21,7 @@ def submit(
     cores: Annotated[int | None, Option(help="Cores for the job. Default: what the cluster states.")] = None,
     memory: Annotated[str | None, Option(help="Memory for the job, as in 16GiB.")] = None,
     name: Annotated[str | None, Option(help="The job's name.")] = None,
-    directive: Annotated[
-        list[str] | None, Option(help="One more, as in --directive=--qos=low. Repeatable.")
-    ] = None,
+    directive: Annotated[list[str] | None, Option(help="One more, as in --directive=--qos=low. Repeatable.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the script; write and submit nothing.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
     allow_import: AllowImport = False,

@@ -49,8 +49,7 @@ class Application:
         """The lazy estimate, with these chunks along alpha and samples."""
         graph = Graph()
         spans = [
-            [slice(*ends) for ends in itertools.pairwise(np.cumsum((0, *chunks[dim])).tolist())]
-            for dim in self.sizes
+            [slice(*ends) for ends in itertools.pairwise(np.cumsum((0, *chunks[dim])).tolist())] for dim in self.sizes
         ]
         sample_boxes = list(itertools.product(*spans[len(self.alpha_dims) :]))
         for index in np.ndindex(*map(len, spans)):
@@ -86,9 +85,7 @@ class Application:
 
     def split(self, region: Box) -> tuple[Rows, Box]:
         alphas = np.ix_(*(np.arange(part.start, part.stop) for part in region[: len(self.alpha_dims)]))
-        return np.ravel(np.ravel_multi_index(alphas, self.inputs.frame.alpha.shape)), region[
-            len(self.alpha_dims) :
-        ]
+        return np.ravel(np.ravel_multi_index(alphas, self.inputs.frame.alpha.shape)), region[len(self.alpha_dims) :]
 
     @cached_property
     def nodes_a_key(self) -> int:
@@ -104,9 +101,7 @@ class Application:
             return inline(FromNodes, shared, starts, List(*(self._weights(graph, start) for start in starts)))
         if box == self.inputs.all_samples:
             return inline(FromSignal, shared, self._weights(graph, 0))
-        return graph.once(
-            ("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes, step)
-        )
+        return graph.once(("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes, step))
 
     def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box], step: int) -> TaskRef:
         shared, inputs = graph.constant(self.filter), self.inputs.second_pass
@@ -125,9 +120,7 @@ class Application:
         fan_in = 8 if len(rows) * sum(self.filter.widths) ** 2 < 2**19 else 2
         moments = graph.tree("moments-merge", functools.partial(functools.reduce, merge), parts, fan_in)
         frame = graph.constant(inputs.frame)
-        return graph.add(
-            "orthogonalise", FromFirstPass.solve, shared, frame, self._weights(graph, 0), rows, moments
-        )
+        return graph.add("orthogonalise", FromFirstPass.solve, shared, frame, self._weights(graph, 0), rows, moments)
 
     def _weights(self, graph: Graph, start: int) -> TaskRef:
         # The paper's T is folded with R in double precision first.

@@ -98,9 +98,7 @@ class Block:
     def values_to_stack(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
         """As `values`, but what is a plain copy of an input stays a view in its type, for `stack` to convert."""
         copies = [term.copy_of(self.frame, rows) if self.complete else None for term in terms]
-        computed = iter(
-            self.values([term for term, copy in zip(terms, copies, strict=True) if not copy], rows, box)
-        )
+        computed = iter(self.values([term for term, copy in zip(terms, copies, strict=True) if not copy], rows, box))
         return [self.windows[copy[0]].take(copy[1], box) if copy else next(computed) for copy in copies]
 
     def stack(self, parts: Sequence[Array], dtype: np.dtype) -> Array:

@@ -51,11 +51,14 @@ class Blocking:
     def step(self, chunk: Shape) -> Shape:
         """What a task holds at one time: a whole number of chunks."""
         sizes, stored = self.application.sizes, self.application.inputs.sources["y"].chunk
-        target = min(_STEP, self.workers.block_target) if self._slides else self.workers.block_target
+        # A window that cannot slide reads its halo again, and a first pass has a result for each step.
+        small_steps = self._slides and not self._first_pass(chunk)
+        target = min(_STEP, self.workers.block_target) if small_steps else self.workers.block_target
 
         def covers_a_stored_chunk(shape: Shape) -> bool:
             needed = all(shape[dim] == chunk[dim] or shape[dim] < 2 * stored[dim] for dim in sizes)
-            return needed and self._cost(shape, shape).task_memory <= self.workers.task_limit
+            modest = self._first_pass(shape) <= self.workers.block_target / 2
+            return needed and modest and self._cost(shape, shape).task_memory <= self.workers.task_limit
 
         def worthwhile(shape: Shape) -> bool:
             return self._size(shape) <= (target if self._leaves_enough_tasks(shape) else _SMALL)
@@ -64,7 +67,7 @@ class Blocking:
         whole_signals = shape | {dim: sizes[dim] for dim in self._sample_dims}
         # Whole signals spare the paper's filter a second pass.
         if self.application.filter.per_signal and self._size(whole_signals) <= self.workers.block_target:
-            shape = whole_signals
+            shape, target = whole_signals, min(_STEP, target) if self._slides else target
         return shapes.enlarge(shape, self._sample_dims[::-1] + self._alpha_dims[::-1], sizes, worthwhile)
 
     def block(self, chunk: Shape) -> Shape:
@@ -97,15 +100,11 @@ class Blocking:
         one_filter = math.prod(app.weights.shape[1:]) * itemsize
         if app.filter.per_signal:
             # Two covariances and their merge; or one, and its factors.
-            matrices = (
-                int(signals * (3.1 * width**2 * itemsize + one_filter)) + one_filter + self._first_pass(block)
-            )
+            matrices = int(signals * (3.1 * width**2 * itemsize + one_filter)) + one_filter + self._first_pass(block)
         else:
             nearby = 2 + len(app.weights) * self._signals(block) // self._signals(app.sizes)
             matrices = one_filter * (2 * min(len(app.weights), max(nearby, app.nodes_a_key)) + 3 * signals)
-        memory = task_memory(
-            window, self._written(step), signals * width * math.prod(piece) * itemsize, matrices
-        )
+        memory = task_memory(window, self._written(step), signals * width * math.prod(piece) * itemsize, matrices)
         tasks = shapes.count(block, app.sizes) * (2 if self._first_pass(block) else 1)
         read, written = tasks * self._footprint(block).decoded, self._written(app.sizes)
         driver = _DRIVER_BYTES_A_SIGNAL * self._signals(app.sizes)
@@ -161,9 +160,7 @@ class Blocking:
         app = self.application
         if not app.filter.per_signal or all(shape[dim] == app.sizes[dim] for dim in self._sample_dims):
             return 0
-        return max(
-            1, 4 * (self._signals(shape) - 1) * sum(app.filter.widths) ** 2 * app.inputs.double.itemsize
-        )
+        return max(1, 4 * (self._signals(shape) - 1) * sum(app.filter.widths) ** 2 * app.inputs.double.itemsize)
 
     def _size(self, shape: Shape) -> int:
         return self._footprint(shape).held + self._written(shape) + self._first_pass(shape)

@@ -38,9 +38,7 @@ def within(box: Box, outer: Box) -> Box:
 
 def overlap(one: Box, other: Box) -> Box:
     starts = [max(a.start, b.start) for a, b in zip(one, other, strict=True)]
-    return tuple(
-        slice(start, max(start, min(a.stop, b.stop))) for start, a, b in zip(starts, one, other, strict=True)
-    )
+    return tuple(slice(start, max(start, min(a.stop, b.stop))) for start, a, b in zip(starts, one, other, strict=True))
 
 
 def cut(box: Box, shape: Iterable[int]) -> list[Box]:

@@ -47,9 +47,7 @@ class FromSignal:
     shared: SharedMoments = field(default_factory=SharedMoments)
 
     def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:
-        moments = self.filter.moments(
-            block, rows[batch], boxes.whole(block.frame.samples.values()), self.shared
-        )
+        moments = self.filter.moments(block, rows[batch], boxes.whole(block.frame.samples.values()), self.shared)
         return self.filter.solve(block.frame, self.transforms[0], rows[batch], moments)
 
 
@@ -61,9 +59,7 @@ class FromFirstPass:
     intercepts: Array
 
     @classmethod
-    def solve(
-        cls, filter: Filter, frame: Frame, transforms: Array, rows: Rows, moments: Moments
-    ) -> "FromFirstPass":
+    def solve(cls, filter: Filter, frame: Frame, transforms: Array, rows: Rows, moments: Moments) -> "FromFirstPass":
         return cls(*filter.solve(frame, transforms[0], rows, moments))
 
     def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:

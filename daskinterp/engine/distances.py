@@ -24,9 +24,7 @@ class _DistanceKernel:
     def chunk(self, block: Block, rows: Rows, box: Box) -> Array:
         """Summed squares and their counts, as (2, signal, other, component)."""
         width = block.frame.width(self.terms[0])
-        signals, *shape = piece_shape(
-            boxes.shape_of(box), width * len(self.terms), halo_of(self.terms, block.frame)
-        )
+        signals, *shape = piece_shape(boxes.shape_of(box), width * len(self.terms), halo_of(self.terms, block.frame))
         sums = np.zeros((2, len(rows), len(self.terms) - 1, width))
         for start in range(0, len(rows), signals):
             batch = slice(start, start + signals)
@@ -65,6 +63,4 @@ def _component_moments(block: Block, rows: Rows, box: Box) -> Moments:
     signals, *shape = piece_shape(boxes.shape_of(box), width, [0] * len(box))
     pieces = itertools.product(range(0, len(rows), signals), boxes.cut(box, shape))
     values = (block.values([OBSERVED], rows[start : start + signals], piece)[0] for start, piece in pieces)
-    return functools.reduce(
-        merge, (block_moments(part.swapaxes(0, 1).copy().reshape(width, 1, -1)) for part in values)
-    )
+    return functools.reduce(merge, (block_moments(part.swapaxes(0, 1).copy().reshape(width, 1, -1)) for part in values))

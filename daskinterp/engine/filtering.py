@@ -70,22 +70,16 @@ class Filter:
             estimate[:, ~self.kept_outputs] = np.nan
             with one_blas_thread():
                 for (batch,) in boxes.cut((span,), [signals]):
-                    weights, intercepts = (
-                        part.astype(dtype, copy=False) for part in coefficients(block, rows, batch)
-                    )
+                    weights, intercepts = (part.astype(dtype, copy=False) for part in coefficients(block, rows, batch))
                     for piece in boxes.cut(box, shape):
                         (among,) = boxes.within((batch,), (span,))
                         target = estimate[among, :, *boxes.within(piece, box)]
-                        self._multiply(
-                            weights, self._stack(block, rows[batch], piece, dtype), intercepts, target
-                        )
+                        self._multiply(weights, self._stack(block, rows[batch], piece, dtype), intercepts, target)
             yield estimate
 
     def first_pass(self, block: Block, rows: Rows, box: Box, step: int) -> Moments:
         shared = SharedMoments()
-        return concatenate(
-            [self.moments(block, rows[span], box, shared) for span in self._steps(block, rows, step)]
-        )
+        return concatenate([self.moments(block, rows[span], box, shared) for span in self._steps(block, rows, step)])
 
     def moments(self, block: Block, rows: Rows, box: Box, shared: SharedMoments) -> Moments:
         """The moments of each signal's own columns, for the paper's R."""
@@ -102,9 +96,7 @@ class Filter:
             return functools.reduce(merge, map(block_moments, pieces))
 
         with one_blas_thread():
-            return concatenate(
-                [of_batch(rows[start : start + signals]) for start in range(0, len(rows), signals)]
-            )
+            return concatenate([of_batch(rows[start : start + signals]) for start in range(0, len(rows), signals)])
 
     def solve(self, frame: Frame, transforms: Array, rows: Rows, moments: Moments) -> tuple[Array, Array]:
         """The paper's B and b for signals whose columns have these moments."""

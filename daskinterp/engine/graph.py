@@ -62,15 +62,11 @@ class Graph:
         """Reduce `parts` with `combine`, which takes a list."""
         while len(parts) > 1:
             groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
-            parts = [
-                self.add(label, combine, List(*group)) if len(group) > 1 else group[0] for group in groups
-            ]
+            parts = [self.add(label, combine, List(*group)) if len(group) > 1 else group[0] for group in groups]
         return parts[0]
 
     def layers(self, label: str) -> HighLevelGraph:
-        return HighLevelGraph.from_collections(
-            self.name(label), dict(self._tasks), list(self._arrays.values())
-        )
+        return HighLevelGraph.from_collections(self.name(label), dict(self._tasks), list(self._arrays.values()))
 
     def array(self, label: str, chunks: Any, shape: tuple[int, ...], dtype: np.dtype) -> da.Array:
         """The dask array whose blocks were added under this label, each with its index."""
@@ -86,9 +82,7 @@ class Graph:
     def _with_reads_inlined(self, result: Any) -> dict[Any, Any]:
         """A block that only one task wants is read in that task, and so never travels between workers."""
         tasks = dict(self.layers("gather").cull({result}))
-        users = collections.Counter(
-            key for task in tasks.values() for key in getattr(task, "dependencies", ())
-        )
+        users = collections.Counter(key for task in tasks.values() for key in getattr(task, "dependencies", ()))
 
         def is_lone_read(key: Any) -> bool:
             task = tasks[key]

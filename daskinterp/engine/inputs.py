@@ -49,9 +49,7 @@ class Inputs:
 
     @cached_property
     def second_pass(self) -> "Inputs":
-        large = {
-            name: src for name, src in self.sources.items() if src.variable.nbytes > _KEPT_BETWEEN_PASSES
-        }
+        large = {name: src for name, src in self.sources.items() if src.variable.nbytes > _KEPT_BETWEEN_PASSES}
         return replace(self, sources={**self.sources, **{name: src.reread() for name, src in large.items()}})
 
     def block(self, graph: Graph, terms: Sequence[Term], rows: Rows, box: Box) -> Any:
@@ -62,9 +60,7 @@ class Inputs:
         return inline(Block, graph.constant(self.frame), self.precision, typical, list(needs), List(*windows))
 
     def footprint(self, terms: Sequence[Term], rows: Rows, box: Box) -> Footprint:
-        parts = [
-            need.provider.footprint(need.rows, need.box) for need in self._needs(terms, rows, box).values()
-        ]
+        parts = [need.provider.footprint(need.rows, need.box) for need in self._needs(terms, rows, box).values()]
         held, decoded, scratch, blocks = zip(*parts, strict=True)
         return Footprint(sum(held), sum(decoded), max(scratch), sum(blocks))
 

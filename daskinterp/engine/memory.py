@@ -82,9 +82,7 @@ def task_memory(window: Footprint, written: int, piece: int, matrices: int) -> i
 def remedy(window: Footprint, matrices: int) -> str:
     if window.scratch + window.blocks > max(matrices, window.held):
         return "store the input in smaller chunks, since a chunk is decoded whole"
-    return (
-        "use fewer terms or components" if matrices > window.held else "use smaller chunks or shorter halos"
-    )
+    return "use fewer terms or components" if matrices > window.held else "use smaller chunks or shorter halos"
 
 
 def active_workers() -> Workers:

@@ -54,10 +54,7 @@ class MomentsKernel:
         batches = [rows[start : start + signals] for start in range(0, len(rows), signals)]
         pieces = boxes.cut(box, shape)
         return concatenate(
-            [
-                functools.reduce(self.combine, (self._piece(block, batch, at) for at in pieces))
-                for batch in batches
-            ]
+            [functools.reduce(self.combine, (self._piece(block, batch, at) for at in pieces)) for batch in batches]
         )
 
     def _piece(self, block: Block, rows: Rows, box: Box) -> Moments:
@@ -109,9 +106,7 @@ class MomentsPass:
     def cost(self, stage: str) -> Cost:
         everything = self._signal_bytes * len(self.rows)
         # Fetched results are held twice, once as a message; the solvers need a few matrices more.
-        kept = 2 * min(
-            everything, max(self._fetched_at_once, self._signal_bytes * (1 + 1 / len(self._tiles)) / 2)
-        )
+        kept = 2 * min(everything, max(self._fetched_at_once, self._signal_bytes * (1 + 1 / len(self._tiles)) / 2))
         driver = everything + 6 * self._signal_bytes // self.sections
         return self._reduction.cost(stage, len(self._tiles), int(kept), driver)
 

@@ -89,9 +89,7 @@ class Reduction:
         window, frame = self._footprint(self._shape), self.inputs.frame
         width = sum(map(frame.width, self.terms))
         signals, *piece = piece_shape(self._box_shape(self._shape), width, halo_of(self.terms, frame))
-        piece_bytes = (
-            min(signals, self._shape[_SIGNALS]) * width * math.prod(piece) * self.inputs.double.itemsize
-        )
+        piece_bytes = min(signals, self._shape[_SIGNALS]) * width * math.prod(piece) * self.inputs.double.itemsize
         # A merge holds two results, one of which may just have arrived as a message, and makes a third.
         matrices = 4 * self.result_bytes * self._shape[_SIGNALS] + kept
         tasks = repeats * len(self.groups) * len(self.sample_boxes)
@@ -133,6 +131,4 @@ class Reduction:
     def _footprint(self, shape: Shape) -> Footprint:
         samples = self.inputs.frame.samples
         (group,) = shapes.middle(shape, {_SIGNALS: len(self.rows)}, [_SIGNALS])
-        return self.inputs.footprint(
-            self.terms, self.rows[group], shapes.middle(shape, samples, list(samples))
-        )
+        return self.inputs.footprint(self.terms, self.rows[group], shapes.middle(shape, samples, list(samples)))

@@ -10,9 +10,7 @@ from daskinterp.engine import boxes
 Shape: TypeAlias = dict[str, int]
 
 
-def shrink(
-    shape: Shape, halo: Mapping[str, int], too_large: Callable[[Shape], bool], least: int = 1
-) -> Shape:
+def shrink(shape: Shape, halo: Mapping[str, int], too_large: Callable[[Shape], bool], least: int = 1) -> Shape:
     """Halve the dimensions that `halo` names until the shape fits, or they hold `least` entries."""
     while too_large(shape) and math.prod(shape[dim] for dim in halo) > least:
         halved = boxes.halve([shape[dim] for dim in halo], list(halo.values()))
@@ -20,9 +18,7 @@ def shrink(
     return shape
 
 
-def enlarge(
-    shape: Shape, dims: Iterable[str], sizes: Mapping[str, int], allowed: Callable[[Shape], bool]
-) -> Shape:
+def enlarge(shape: Shape, dims: Iterable[str], sizes: Mapping[str, int], allowed: Callable[[Shape], bool]) -> Shape:
     """Double each of `dims` in turn, for as long as that is allowed."""
     for dim in dims:
         while shape[dim] < sizes[dim] and allowed(larger := shape | {dim: min(2 * shape[dim], sizes[dim])}):
@@ -38,7 +34,6 @@ def middle(shape: Mapping[str, int], sizes: Mapping[str, int], dims: Sequence[st
     """A whole block from the interior, which has the widest halo."""
     starts = [(sizes[dim] // shape[dim] - 1) // 2 * shape[dim] for dim in dims]
     starts = [
-        start + shape[dim] * (start + 2 * shape[dim] <= sizes[dim])
-        for start, dim in zip(starts, dims, strict=True)
+        start + shape[dim] * (start + 2 * shape[dim] <= sizes[dim]) for start, dim in zip(starts, dims, strict=True)
     ]
     return tuple(slice(start, start + shape[dim]) for start, dim in zip(starts, dims, strict=True))

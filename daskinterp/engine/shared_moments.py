@@ -50,7 +50,7 @@ class SharedMoments:
         for piece in boxes.cut(box, shape):
             moved = {}
             for row, buffer in zip(rows, self._buffers, strict=False):
-                values = signals[row][:, *piece]
+                values = signals[row][:, *boxes.within(piece, box)]
                 np.copyto(buffer[: values.size].reshape(values.shape), values)
                 moved[row] = buffer[: values.size].reshape(width, -1)
                 if offsets[row].any():
@@ -58,15 +58,11 @@ class SharedMoments:
             for a, b in pairs:
                 sums[a, b] += moved[a] @ adjoint(moved[b])
         left = {row: self._means[row] - offsets[row] for row in rows}
-        return {
-            (a, b): total / boxes.size_of(box) - outer(left[a], left[b]) for (a, b), total in sums.items()
-        }
+        return {(a, b): total / boxes.size_of(box) - outer(left[a], left[b]) for (a, b), total in sums.items()}
 
     @staticmethod
     def _offset(values: Array, mean: Array) -> Array:
         """The mean, unless it is so small beside the spread that removing it afterwards is as exact."""
-        some = values[:, *(slice(None, None, max(1, size // 64)) for size in values.shape[1:])].reshape(
-            len(mean), -1
-        )
+        some = values[:, *(slice(None, None, max(1, size // 64)) for size in values.shape[1:])].reshape(len(mean), -1)
         typical = np.median(abs(some - mean[:, None]), axis=1)
         return mean * (abs(mean) >= typical).any()

@@ -72,11 +72,7 @@ class Source:
 
     def reread(self) -> "Source":
         """The same array, with dask blocks of its own: a later pass need not keep the first one's."""
-        return (
-            replace(self, variable=self.variable.copy(data=clone(self.variable.data)))
-            if self.in_dask
-            else self
-        )
+        return replace(self, variable=self.variable.copy(data=clone(self.variable.data))) if self.in_dask else self
 
     def window(self, graph: Graph, rows: Rows, box: Box) -> Any:
         """An inline task for a window that holds at least these rows, which ascend."""
@@ -106,12 +102,8 @@ class Source:
 
     def footprint(self, rows: Rows, box: Box) -> Footprint:
         index, itemsize = self._alpha_index(rows), self.variable.dtype.itemsize
-        held = (
-            math.prod(map(len, index)) * math.prod(self.components.values()) * boxes.size_of(box) * itemsize
-        )
-        counts = [
-            len(distinct(at // self.chunk[dim])) for dim, at in zip(self.alpha_dims, index, strict=True)
-        ]
+        held = math.prod(map(len, index)) * math.prod(self.components.values()) * boxes.size_of(box) * itemsize
+        counts = [len(distinct(at // self.chunk[dim])) for dim, at in zip(self.alpha_dims, index, strict=True)]
         for dim, part in zip(self.component_dims + self.sample_dims, self._signal_box(box), strict=True):
             counts.append((part.stop - 1) // self.chunk[dim] - part.start // self.chunk[dim] + 1)
         decoded = math.prod(counts) * self._chunk_bytes
@@ -170,12 +162,8 @@ class Source:
         return runs
 
     def _part(self, graph: Graph, numbers: tuple[int, ...], selection: list[Any]) -> Any:
-        block = graph.block(
-            self.variable.data, [int(numbers[self._axes.index(axis)]) for axis in range(len(numbers))]
-        )
-        sizes = [
-            edges[number + 1] - edges[number] for edges, number in zip(self._edges, numbers, strict=True)
-        ]
+        block = graph.block(self.variable.data, [int(numbers[self._axes.index(axis)]) for axis in range(len(numbers))])
+        sizes = [edges[number + 1] - edges[number] for edges, number in zip(self._edges, numbers, strict=True)]
         wanted = [part.stop - part.start if isinstance(part, slice) else len(part) for part in selection]
         # A small part gets a task of its own, so that only it travels and the block can be released.
         if 2 * math.prod(wanted) < math.prod(sizes):

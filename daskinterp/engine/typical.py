@@ -19,18 +19,14 @@ _VALUES = 2**18
 def add_typical(graph: Graph, inputs: Inputs, probed: Sequence[Input], rows: Rows) -> TaskRef:
     """A task for the typical values at the middle samples of a few of `rows`; if causal, of the first."""
     frame = inputs.frame
-    chosen = (
-        rows[:1] if frame.causal else rows[np.unique(np.linspace(0, len(rows) - 1, _SIGNALS).astype(int))]
-    )
+    chosen = rows[:1] if frame.causal else rows[np.unique(np.linspace(0, len(rows) - 1, _SIGNALS).astype(int))]
     size = max(16, _VALUES // sum(map(frame.width, probed)))
     shape = boxes.at_most(list(frame.samples.values()), size, [1] * len(frame.samples))
     box = tuple(
-        slice((full - size) // 2, (full + size) // 2)
-        for full, size in zip(frame.samples.values(), shape, strict=True)
+        slice((full - size) // 2, (full + size) // 2) for full, size in zip(frame.samples.values(), shape, strict=True)
     )
     parts = [
-        graph.add("probe", _sample, inputs.block(graph, probed, row, box), probed, row, box)
-        for row in chosen[:, None]
+        graph.add("probe", _sample, inputs.block(graph, probed, row, box), probed, row, box) for row in chosen[:, None]
     ]
     return graph.add("typical", _summarise, [term.name for term in probed], List(*parts))
 

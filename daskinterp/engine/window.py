@@ -54,9 +54,7 @@ class Window:
 class SlidingWindow:
     """A window on a store, read when it is needed. Moving along, it decodes each chunk once."""
 
-    def __init__(
-        self, read: Callable[[Rows, Box], list[Run]], rows: Rows, chunk_of_row: Rows, box: Box
-    ) -> None:
+    def __init__(self, read: Callable[[Rows, Box], list[Run]], rows: Rows, chunk_of_row: Rows, box: Box) -> None:
         self._read, self._rows, self._chunk_of_row, self._box = read, rows, chunk_of_row, box
         self._runs: list[Run] = []
         self._window: Window | None = None

@@ -43,8 +43,7 @@ def write_chunks(
                 for part, (dim, size) in zip(place, sizes.items(), strict=True)
             )
             parts = (
-                dict(zip(sizes, part, strict=True))
-                for part in boxes.cut(region, [step, *boxes.shape_of(region)[1:]])
+                dict(zip(sizes, part, strict=True)) for part in boxes.cut(region, [step, *boxes.shape_of(region)[1:]])
             )
             targets = [tuple(part.get(dim, slice(None)) for dim in application.dims) for part in parts]
             values = application.steps(graph, region, sample_boxes, step)

@@ -25,11 +25,7 @@ def create_estimate(
     """Write all but the values of a dask-backed `template`. Until they are written, they read as NaN."""
     dataset = template.to_dataset(name=VARIABLE)
     dataset = dataset.assign_coords(
-        {
-            name: coord.variable.compute()
-            for name, coord in dataset.coords.items()
-            if name not in dataset.xindexes
-        }
+        {name: coord.variable.compute() for name, coord in dataset.coords.items() if name not in dataset.xindexes}
     )
     dataset.attrs = {
         "daskinterp_format": FORMAT,
@@ -87,9 +83,7 @@ class ChunkWriter:
             stored = zarr.open_array(location.store(), path=VARIABLE, mode="r+").async_array
         # Every chunk gets a file, and zarr is spared comparing each with the fill value.
         config = ArrayConfig(order="C", write_empty_chunks=True)
-        return cls(
-            zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config)), str(location / VARIABLE)
-        )
+        return cls(zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config)), str(location / VARIABLE))
 
     def __call__(self, place: Box, values: Array) -> None:
         try:

@@ -23,9 +23,7 @@ from daskinterp.io.sources import PathLike, StorageOptions
 VALUES_PER_BLOCK = 2**22
 
 
-def export_netcdf(
-    estimate_store: PathLike, target: PathLike, *, storage_options: StorageOptions = None
-) -> None:
+def export_netcdf(estimate_store: PathLike, target: PathLike, *, storage_options: StorageOptions = None) -> None:
     """Write the estimate, its coordinates and its provenance as netCDF4. `target` is replaced when whole."""
     source = Location(estimate_store, storage_options)
     estimate, attrs = _open_estimate(source)
@@ -86,9 +84,7 @@ def _write_netcdf(estimate: xr.DataArray, attrs: Mapping[str, Any], path: str) -
         for name, coord in estimate.coords.items()
     }
     # The keys that mark a store as ours do not describe the copy.
-    kept = {
-        key: value for key, value in attrs.items() if not key.startswith(("daskinterp_format", "complete"))
-    }
+    kept = {key: value for key, value in attrs.items() if not key.startswith(("daskinterp_format", "complete"))}
     xr.Dataset(coords, attrs=_netcdf_attrs(kept)).to_netcdf(path, engine="netcdf4", auto_complex=True)
     chunks = list(estimate.encoding["preferred_chunks"].values())
     with netCDF4.Dataset(path, "a", auto_complex=True) as file:
@@ -127,6 +123,4 @@ def _netcdf_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
         kinds = {type(item) for item in (value if isinstance(value, list) else [value])}
         return kinds == {str} or (bool(kinds) and kinds <= {int, float})
 
-    return {
-        str(key): value if fits(value) else json.dumps(value, default=str) for key, value in attrs.items()
-    }
+    return {str(key): value if fits(value) else json.dumps(value, default=str) for key, value in attrs.items()}

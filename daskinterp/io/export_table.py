@@ -36,8 +36,7 @@ def write_csv(estimate: xr.DataArray, alpha: Sequence[str], samples: Sequence[st
             values = estimate.variable.isel(block).compute().transpose(*row_dims, *component_dims)
             sizes = {dim: values.sizes[dim] for dim in row_dims}
             columns = [
-                each.isel(block, missing_dims="ignore").set_dims(sizes).values.ravel()
-                for each in labels.values()
+                each.isel(block, missing_dims="ignore").set_dims(sizes).values.ravel() for each in labels.values()
             ]
             if is_windowed:
                 columns = [_cells(columns[0] + columns[1], unit)]
@@ -50,13 +49,8 @@ def _value_names(estimate: xr.DataArray, dims: list[Hashable]) -> list[str]:
     parts = [" real", " imag"] if estimate.dtype.kind == "c" else [""]
     count = math.prod(estimate.sizes[dim] for dim in dims) * len(parts)
     if count > MOST_COLUMNS:
-        raise InputError(
-            f"The estimate would need {count} columns, over {MOST_COLUMNS}. Export it as netCDF."
-        )
-    words = [
-        [label if isinstance(label, str) else f"{dim}={label}" for label in estimate[dim].values]
-        for dim in dims
-    ]
+        raise InputError(f"The estimate would need {count} columns, over {MOST_COLUMNS}. Export it as netCDF.")
+    words = [[label if isinstance(label, str) else f"{dim}={label}" for label in estimate[dim].values] for dim in dims]
     return [(" ".join(each) or "estimate") + part for each in itertools.product(*words) for part in parts]
 
 
@@ -74,9 +68,7 @@ def _time_unit(labels: list[xr.Variable]) -> str:
     """The coarsest unit, from seconds down, that writes every time exactly."""
     times = [label.values for label in labels if label.dtype.kind in "Mm"]
     exact = (
-        unit
-        for unit in ("s", "ms", "us")
-        if all((t.astype(f"{t.dtype.kind}8[{unit}]") == t).all() for t in times)
+        unit for unit in ("s", "ms", "us") if all((t.astype(f"{t.dtype.kind}8[{unit}]") == t).all() for t in times)
     )
     return next(exact, "ns")
 

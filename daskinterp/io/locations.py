@@ -158,9 +158,7 @@ class Location:
 
     def _split(self) -> tuple[str, str]:
         """The part that names the file, and what follows it: a query string or a chained URL."""
-        match = (
-            None if self.is_local else re.match(r"(https?://[^?]*)(\?.*)|([^:]+://.*?)(::\w+://.*)", self.url)
-        )
+        match = None if self.is_local else re.match(r"(https?://[^?]*)(\?.*)|([^:]+://.*?)(::\w+://.*)", self.url)
         return (match[1] or match[3], match[2] or match[4]) if match else (self.url, "")
 
     def _resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:

@@ -100,9 +100,7 @@ def netcdf_variables(location: Location, group: str) -> Iterator[dict[str, xr.Va
             dataset = stack.enter_context(file.opened())
         except OSError as error:
             if "group not found" in str(error):
-                raise InputError(
-                    f"{location} has no group {group!r}. Name a variable as GROUP/NAME."
-                ) from None
+                raise InputError(f"{location} has no group {group!r}. Name a variable as GROUP/NAME.") from None
             raise
         yield {str(name): _variable(file, str(name), stored) for name, stored in dataset.variables.items()}
 

@@ -110,9 +110,7 @@ def _numeric_variable(
     variables: dict[str, xr.Variable], name: str, dims: Sequence[str] | None, location: Location
 ) -> xr.Variable:
     if name not in variables:
-        raise InputError(
-            f"{location} has no variable {name!r}. {suggestion(name, _data_variables(variables))}"
-        )
+        raise InputError(f"{location} has no variable {name!r}. {suggestion(name, _data_variables(variables))}")
     variable = variables[name].copy(deep=False)
     described = f"{name!r} in {location}"
     if variable.dtype.kind not in "biufc":
@@ -125,8 +123,7 @@ def _numeric_variable(
         raise InputError(f"{described} names its own dimensions: {listing(variable.dims)}. Leave out 'dims'.")
     if not len(set(dims)) == len(dims) == variable.ndim:
         raise InputError(
-            f"{described} has shape {variable.shape}, but 'dims' is {list(dims)}. "
-            f"Give {variable.ndim} different names."
+            f"{described} has shape {variable.shape}, but 'dims' is {list(dims)}. Give {variable.ndim} different names."
         )
     variable.dims = tuple(dims)
     return variable
@@ -165,9 +162,7 @@ def _load_coordinate(name: str, stored: xr.Variable) -> xr.Variable:
     values = decoded.values
     if values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8", "replace")
-    return xr.Variable(
-        decoded.dims, values.astype(object) if values.dtype.kind in "TU" else values, decoded.attrs
-    )
+    return xr.Variable(decoded.dims, values.astype(object) if values.dtype.kind in "TU" else values, decoded.attrs)
 
 
 def _decode(name: str, stored: xr.Variable, times: bool) -> xr.Variable:

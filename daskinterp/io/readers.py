@@ -71,9 +71,7 @@ def _across_pieces(source: Source, name: str) -> xr.Variable:
 def _stack_variables(parts: list[xr.Variable], alpha_dims: list[Hashable]) -> xr.Variable:
     dims = list(parts[0].dims)
     if VARIABLE_DIM in dims:
-        raise InputError(
-            f"The input already has a dimension {VARIABLE_DIM!r}. Name one variable, not a list."
-        )
+        raise InputError(f"The input already has a dimension {VARIABLE_DIM!r}. Name one variable, not a list.")
     dims.insert(max((dims.index(dim) + 1 for dim in alpha_dims), default=0), VARIABLE_DIM)
     return join(parts, VARIABLE_DIM, dims)
 
@@ -106,9 +104,7 @@ def _kind_of_label(coord: xr.Variable) -> tuple[object, ...]:
     return kind, getattr(coord.values.flat[0], "calendar", None), coord.attrs.get("units")
 
 
-def _refuse_repeats_in_alpha(
-    source: Source, coords: dict[Hashable, xr.Variable], alpha: Sequence[str]
-) -> None:
+def _refuse_repeats_in_alpha(source: Source, coords: dict[Hashable, xr.Variable], alpha: Sequence[str]) -> None:
     along = source.along
     if list(alpha) != [along]:
         if along in alpha and len(source.alpha_dims) < len(alpha):

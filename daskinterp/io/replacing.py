@@ -134,9 +134,7 @@ def _exchange(first: str, second: str) -> bool:
         return False
     renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
     here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
-    return renameat2 is not None and not renameat2(
-        here, os.fsencode(first), here, os.fsencode(second), exchange
-    )
+    return renameat2 is not None and not renameat2(here, os.fsencode(first), here, os.fsencode(second), exchange)
 
 
 def _publish_by_copying(staging: Location, final: Location) -> None:

@@ -41,9 +41,7 @@ def signal_signatures(
 
 def _piece_signatures(piece: Piece, alpha_dims: list[Hashable]) -> np.ndarray:
     shape = [piece.sizes.get(dim, 1) for dim in alpha_dims] or [1]
-    labels = [
-        piece.coords[dim].values.tolist() for dim in piece.sizes if dim in {*piece.coords} - {*alpha_dims}
-    ]
+    labels = [piece.coords[dim].values.tolist() for dim in piece.sizes if dim in {*piece.coords} - {*alpha_dims}]
     signatures = np.full(shape, _digest(labels), np.uint64)
     # Two signals of one chunk differ too, so that relabelling cannot pass one off as the other.
     for positions in np.indices(shape, np.uint64, sparse=True):
@@ -68,9 +66,7 @@ def _decoding(stored: xr.Variable, alpha_dims: list[Hashable]) -> str:
     reader = stored.encoding["reader"]
     if isinstance(reader, ZarrReader):
         facts["zarr"] = {
-            key: value
-            for key, value in reader.stored.metadata.to_dict().items()
-            if key not in ("shape", "attributes")
+            key: value for key, value in reader.stored.metadata.to_dict().items() if key not in ("shape", "attributes")
         }
     return json.dumps(facts, sort_keys=True, default=str)
 
@@ -78,9 +74,7 @@ def _decoding(stored: xr.Variable, alpha_dims: list[Hashable]) -> str:
 def _chunk_signatures(reader: ZarrReader, stored: xr.Variable, alpha_dims: list[Hashable]) -> np.ndarray:
     """For each signal, the sum of the digests of the chunk files that it touches."""
     axes = [stored.dims.index(dim) for dim in alpha_dims if dim in stored.dims]
-    grid = np.array(
-        [-(-size // length) for size, length in zip(stored.shape, reader.file_shape, strict=True)]
-    )
+    grid = np.array([-(-size // length) for size, length in zip(stored.shape, reader.file_shape, strict=True)])
     sums = np.zeros([1, *grid[axes]], np.uint64)
     chunks = _chunk_digests(reader.folder, stored.ndim)
     while batch := list(itertools.islice(chunks, FILES_PER_BATCH)):
@@ -106,9 +100,7 @@ def _listing(folder: Location) -> Iterator[tuple[str, str]]:
         return
     files = {} if folder.url.startswith("http") else folder.fs.find(folder.path, detail=True)
     if not files:
-        raise InputError(
-            f"{folder} cannot be listed, so changes to it would go unseen. Copy it to a disk or S3."
-        )
+        raise InputError(f"{folder} cannot be listed, so changes to it would go unseen. Copy it to a disk or S3.")
     for path, details in files.items():
         yield path.removeprefix(folder.path).lstrip("/"), _remote_stamp(details)
 

@@ -81,9 +81,7 @@ class ZarrReader(BackendArray):
     def _first_unreadable(self, key: Key) -> str:
         for cell in self._cells(key):
             try:
-                self.stored[
-                    tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.file_shape, strict=True))
-                ]
+                self.stored[tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.file_shape, strict=True))]
             except Exception:
                 return f"chunk {self.stored.metadata.encode_chunk_key(cell)} of {self.folder}"
         return str(self.folder)

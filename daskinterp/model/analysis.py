@@ -41,9 +41,7 @@ def analyse(
     That one rests on constants estimated from these data, so it is no guarantee.
     """
     if not isinstance(model, Model):
-        raise InputError(
-            f"analyse takes a model first, then y and x, and was given a {type(model).__name__}."
-        )
+        raise InputError(f"analyse takes a model first, then y and x, and was given a {type(model).__name__}.")
     parts, fitted = model._parts, model._parts.filter
     bound = Estimate.of(parts, y, inputs, np.float64)
     observed, outputs = bound.y, parts.layout.components["x"]
@@ -63,10 +61,7 @@ def analyse(
     found = _for_each_signal(engine, rows, [*fitted.terms, REFERENCE, Input("estimate")], kept, split)
     nodes = find_labels(parts.nodes, reference.labels(), reference.alpha)
     if fitted.per_signal and (nodes >= 0).all():
-        by_term = [
-            _compare(model, engine, rows, term, rows[nodes[node]])
-            for term, node in enumerate(parts.term_nodes)
-        ]
+        by_term = [_compare(model, engine, rows, term, rows[nodes[node]]) for term, node in enumerate(parts.term_nodes)]
         compared = {name: np.column_stack([one[name] for one in by_term]) for name in by_term[0]}
         found |= {"corollary1": corollary1(found["J0"], compared), **theorem3(found["J0"], compared)}
     found["is_node"] = np.isin(np.arange(len(rows)), nodes)
@@ -105,9 +100,7 @@ def _for_each_signal(
     kernel = MomentsKernel(terms, inputs.double, [inputs.all_samples])
     reduction = Reduction(inputs, terms, rows, active_workers(), len(columns) ** 2 * inputs.double.itemsize)
     reduction.cost("analysis").check(reduction.workers)
-    groups = reduction.compute(
-        "moments", kernel.chunk, kernel.combine, functools.partial(_finalize, finalize, columns)
-    )
+    groups = reduction.compute("moments", kernel.chunk, kernel.combine, functools.partial(_finalize, finalize, columns))
     return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
 
 
@@ -116,7 +109,4 @@ def _finalize(finalize: Callable[[Moments], Found], columns: Array, moments: Mom
     with one_blas_thread():
         found = finalize(moments)
     unusable = (moments.count == 0) | ~moments.seen.all(axis=1)
-    return {
-        name: np.where(unusable, 0 if name == "rank" else np.nan, values.T).T
-        for name, values in found.items()
-    }
+    return {name: np.where(unusable, 0 if name == "rank" else np.nan, values.T).T for name, values in found.items()}

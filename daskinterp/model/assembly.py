@@ -38,9 +38,7 @@ def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> 
     options, frame = fit.options, fit.inputs.frame
     evidence = survey.evidence(fit.terms, frame, options.center)
     if not np.isfinite(evidence.moments.variance).all():
-        raise InputError(
-            "The squares of these data overflow double precision. Divide them by their typical size."
-        )
+        raise InputError("The squares of these data overflow double precision. Divide them by their typical size.")
     node_of_row = {row: node for node, row in enumerate(fit.rows.tolist())}
     term_nodes = [node_of_row[row] for row in fit.paired_rows.tolist()]
     free_transforms, free_gains = _free_matrices(fit, survey)
@@ -76,9 +74,7 @@ def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> 
     )
     for role, names in (("y", missing.observed_components), ("x", missing.reference_components)):
         if names:
-            warn(
-                f"Dropped {len(names)} component(s) of {role} that are missing at every node: {listing(names)}."
-            )
+            warn(f"Dropped {len(names)} component(s) of {role} that are missing at every node: {listing(names)}.")
     variance = pool(evidence.moments, np.ones(len(evidence.node_of))).variance[evidence.width :]
     _warn_if_no_better(choice, variance, survey, layout)
     parts = Parts(
@@ -113,9 +109,7 @@ def _expected_error(choice: Choice, fitted: Filter, frame: Frame) -> Array:
 
 def _layout(fit: Fit, terms: tuple[Term, ...]) -> Layout:
     y, x = fit.y, fit.x
-    positional = terms_of_kind(terms, Carried) or any(
-        term.reach(dim) for term in terms for dim in y.sample_dims
-    )
+    positional = terms_of_kind(terms, Carried) or any(term.reach(dim) for term in terms for dim in y.sample_dims)
     components = {
         "y": Axes.of(y.array, y.component_dims, indexes_only=True),
         "x": Axes.of(x.array, x.component_dims),
@@ -151,9 +145,7 @@ def _free_matrices(fit: Fit, survey: Survey) -> tuple[dict[int, Array], dict[tup
         return values[np.ix_(*keep)].astype(fit.inputs.double)
 
     transforms, gains = fit.options.free_transforms or {}, fit.options.free_gains or {}
-    if not isinstance(transforms, Mapping) or not all(
-        isinstance(key, tuple) and len(key) == 2 for key in gains
-    ):
+    if not isinstance(transforms, Mapping) or not all(isinstance(key, tuple) and len(key) == 2 for key in gains):
         raise InputError("Give the free matrices as free_transforms={j: A_j} and free_gains={(j, l): M_jl}.")
     return (
         {j: trimmed(f"A_{j}", matrix, REFERENCE, terms.get(j)) for j, matrix in transforms.items()},

@@ -43,9 +43,7 @@ def with_reference(inputs: Inputs, x: SignalSet, rows_in_y: Rows, components: Ax
     """Add x, whose samples must be in y's order already."""
     positions = np.full(np.prod(inputs.frame.alpha.shape), -1)
     positions[rows_in_y] = np.arange(len(x))
-    return with_source(
-        inputs, "x", Source.of(x, None if components is None else tuple(components.sizes)), positions
-    )
+    return with_source(inputs, "x", Source.of(x, None if components is None else tuple(components.sizes)), positions)
 
 
 def with_user_terms(
@@ -60,9 +58,7 @@ def with_user_terms(
     for term in terms_of_kind(terms, Precomputed):
         signals = SignalSet.wrap(_array_of(term, y, arrays or {}), repr(term), y.alpha, y.sample_dims)
         signals = match_samples(signals, y)
-        axes = (
-            fitted[term.name] if fitted else Axes.of(signals.array, signals.component_dims, indexes_only=True)
-        )
+        axes = fitted[term.name] if fitted else Axes.of(signals.array, signals.component_dims, indexes_only=True)
         source = Source.of(match_components(signals, axes), tuple(axes.sizes))
         inputs, components[term.name] = with_source(inputs, term.name, source, match_alphas(y, signals)), axes
     return inputs, components
@@ -73,7 +69,5 @@ def _array_of(term: Precomputed, y: SignalSet, arrays: Mapping[str, xr.DataArray
         stored = y.array.encoding.get("preferred_chunks") or "auto"
         return term.function(y.array if y.array.chunks else y.array.chunk(stored))
     if term.label not in arrays:
-        raise InputError(
-            f"{term!r} needs its array: pass inputs={{{term.label!r}: ...}}. Given: {listing(arrays)}."
-        )
+        raise InputError(f"{term!r} needs its array: pass inputs={{{term.label!r}: ...}}. Given: {listing(arrays)}.")
     return arrays[term.label]

@@ -18,8 +18,7 @@ def facts(parts: Parts) -> dict[str, str]:
     errors = [f"{error:.4g}" for error in parts.expected_error]
     if outputs.sizes:
         errors = [
-            f"{name}: {error}"
-            for name, error in zip(outputs.names(np.arange(len(outputs))), errors, strict=True)
+            f"{name}: {error}" for name, error in zip(outputs.names(np.arange(len(outputs))), errors, strict=True)
         ]
     dropped = {
         "nodes": missing.nodes,
@@ -27,16 +26,13 @@ def facts(parts: Parts) -> dict[str, str]:
         "components of x": missing.reference_components,
     }
     return {
-        "method": parts.method
-        + f" (solver: {solver})" * (parts.method == "auto")
-        + ", causal" * parts.causal,
+        "method": parts.method + f" (solver: {solver})" * (parts.method == "auto") + ", causal" * parts.causal,
         "alpha": listing(layout.alpha),
         "samples": listing(layout.samples),
         "components": f"{len(layout.components['y'])} in, {len(outputs)} out",
         "nodes": f"{len(parts.nodes[0])}: {listing(label_texts(parts.nodes), 6)}",
         "terms": f"{len(parts.filter.terms)}: {listing(map(repr, parts.filter.terms), 6)}",
-        "expected RMS error": listing(errors, 6)
-        + (f" [{layout.attrs['units']}]" if "units" in layout.attrs else ""),
+        "expected RMS error": listing(errors, 6) + (f" [{layout.attrs['units']}]" if "units" in layout.attrs else ""),
         "left out as missing": "; ".join(
             [f"{missing.samples} of {missing.out_of} samples"]
             + [f"{what}: {listing(names, 4)}" for what, names in dropped.items() if names]

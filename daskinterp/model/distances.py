@@ -58,17 +58,13 @@ class SignalDistances:
         """
         alpha, points = self._inputs.frame.alpha, self._inputs.frame.alpha.points(self._rows)
         if alpha.scattered:
-            partners = [
-                KDTree(points).query(points, k=min(2, len(points)))[1].reshape(len(points), -1)[:, -1]
-            ]
+            partners = [KDTree(points).query(points, k=min(2, len(points)))[1].reshape(len(points), -1)[:, -1]]
         else:
             partners = [alpha.step(self._rows, name, 1) for name in alpha.names]
         total = 0.0
         for partner in partners:
             inputs = with_source(self._inputs, "partner", self._inputs.sources["y"], partner)
-            squares, counts = squared_differences(
-                inputs, OBSERVED, [Input("partner")], self._rows, active_workers()
-            )
+            squares, counts = squared_differences(inputs, OBSERVED, [Input("partner")], self._rows, active_workers())
             apart = ((points - points[partner]) ** 2).sum(axis=1)
             ratios = (squares / np.maximum(counts, 1)).sum(axis=(1, 2))[apart > 0] / apart[apart > 0]
             total += ratios.max(initial=0.0)

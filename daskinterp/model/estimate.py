@@ -43,28 +43,20 @@ class Estimate:
         signals = SignalSet.wrap(y, "y", layout.alpha, layout.samples)
         units = str(signals.array.attrs.get("units", ""))
         if units and layout.observed_units and units != layout.observed_units:
-            warn(
-                f"y is in {units!r}, and the model was fitted on {layout.observed_units!r}. Nothing is converted."
-            )
+            warn(f"y is in {units!r}, and the model was fitted on {layout.observed_units!r}. Nothing is converted.")
         signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
         signals, restore = _in_fitted_order(signals, parts)
         inputs = _inputs(parts, signals, arrays)
         own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
         if dtype is not None:
-            if not any(
-                np.dtype(known) == dtype for known in (np.float32, np.float64, np.complex64, np.complex128)
-            ):
+            if dtype not in ("float32", "float64", np.float32, np.float64, float):
                 raise InputError(f"dtype= must be float32 or float64, and is {dtype!r}.")
             own = np.result_type(np.finfo(dtype).dtype, np.complex64 if own.kind == "c" else np.float32)
         inputs = replace(inputs, precision=np.finfo(own).dtype)
         outputs = layout.components["x"].sizes
         if clash := set(outputs) & {*signals.alpha_dims, *signals.alpha}:
-            raise InputError(
-                f"{listing(clash)} names both an alpha of y and components of x. Rename it in y."
-            )
-        application = Application(
-            inputs, parts.filter, parts.weights, outputs, _dims(signals, list(outputs)), own
-        )
+            raise InputError(f"{listing(clash)} names both an alpha of y and components of x. Rename it in y.")
+        application = Application(inputs, parts.filter, parts.weights, outputs, _dims(signals, list(outputs)), own)
         return cls(parts, signals, application, restore)
 
     def lazy(self) -> xr.DataArray:
@@ -118,9 +110,7 @@ def _in_fitted_order(y: SignalSet, parts: Parts) -> tuple[SignalSet, dict[str, R
         return y, {}
     try:
         if y.sizes(y.sample_dims) != axes.sizes:
-            raise InputError(
-                f"y has the samples {y.sizes(y.sample_dims)}, and the model has {dict(axes.sizes)}."
-            )
+            raise InputError(f"y has the samples {y.sizes(y.sample_dims)}, and the model has {dict(axes.sizes)}.")
         positions = positions_of(axes, y, "the model")
     except InputError as error:
         if not parts.carried:

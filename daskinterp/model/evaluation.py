@@ -42,9 +42,7 @@ def evaluate(
     source = Source.of(estimated, reference.component_dims)
     inputs = with_source(bind(reference), "estimate", source, match_alphas(reference, estimated))
     inputs = replace(inputs, precision=np.dtype(float))
-    sums = squared_differences(
-        inputs, OBSERVED, [Input("estimate")], np.arange(len(reference)), active_workers()
-    )
+    sums = squared_differences(inputs, OBSERVED, [Input("estimate")], np.arange(len(reference)), active_workers())
     squares, counts = (part[:, 0] for part in sums)
 
     is_node = np.zeros(len(reference), dtype=bool)
@@ -52,9 +50,7 @@ def evaluate(
         labels = parse_labels(nodes, reference.coordinates, reference.alpha)
         rows = find_labels(labels, reference.labels(), reference.alpha)
         if ((rows < 0) & (find_labels(labels, estimated.labels(), reference.alpha) < 0)).all():
-            raise InputError(
-                f"None of nodes= ({listing(label_texts(labels))}) is an alpha here. Pass model.nodes."
-            )
+            raise InputError(f"None of nodes= ({listing(label_texts(labels))}) is an alpha here. Pass model.nodes.")
         is_node[rows[rows >= 0]] = True
     alphas = Axes.of(reference.array, reference.alpha_dims)
     both = Axes({**alphas.sizes, **components.sizes}, alphas.coords.merge(components.coords))
@@ -63,13 +59,9 @@ def evaluate(
             "squared_error": both.label(_mean(squares, counts)),
             "count": both.label(counts.astype(int)),
             "is_node": alphas.label(is_node),
-            "held_out_error": components.label(
-                _mean(squares[~is_node].sum(axis=0), counts[~is_node].sum(axis=0))
-            ),
+            "held_out_error": components.label(_mean(squares[~is_node].sum(axis=0), counts[~is_node].sum(axis=0))),
             "node_error": components.label(_mean(squares[is_node].sum(axis=0), counts[is_node].sum(axis=0))),
-            "variance": components.label(
-                component_variance(inputs, np.arange(len(reference)), active_workers())
-            ),
+            "variance": components.label(component_variance(inputs, np.arange(len(reference)), active_workers())),
         },
         attrs={"alpha": list(reference.alpha), "samples": list(reference.sample_dims)},
     )

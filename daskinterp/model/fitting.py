@@ -88,9 +88,7 @@ def fit(
     free_transforms, free_gains
         The paper's free matrices, as {j: A_j} and {(j, l): M_jl}, counted from 0.
     """
-    options = Options(
-        method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains
-    )
+    options = Options(method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains)
     observed, reference = (SignalSet.wrap(*given, alpha, samples) for given in ((y, "y"), (x, "x")))
     return Fit.at_nodes(observed, reference, nodes, options, active_workers(), inputs).run()
 
@@ -121,9 +119,7 @@ class Fit:
         x = match_samples(x, y)
         reference_rows = match_alphas(x, y)
         if options.causal and len(y.alpha) > 1:
-            raise InputError(
-                f"causal=True needs an alpha of one dimension, and this one has {listing(y.alpha)}."
-            )
+            raise InputError(f"causal=True needs an alpha of one dimension, and this one has {listing(y.alpha)}.")
         if nodes is None:
             return cls(y, x, reference_rows, y.ascending(reference_rows), options, workers, arrays)
         labels = parse_labels(getattr(nodes, "nodes", nodes), x.coordinates, x.alpha)
@@ -147,11 +143,7 @@ class Fit:
         warn(f"Dropped {len(lost)} node(s) at which every sample has a missing value: {listing(lost)}.")
         rest = self._without(self.rows[~survey.usable], lost)
         # The other nodes' moments stand, unless they drew on the lost ones or are now laid out otherwise.
-        if (
-            terms_of_kind(self.terms, Carried)
-            or rest.terms != self.terms
-            or rest._pass.sections != survey.sections
-        ):
+        if terms_of_kind(self.terms, Carried) or rest.terms != self.terms or rest._pass.sections != survey.sections:
             return rest.run()
         return assemble_model(rest, survey.of_usable_nodes(), typical)
 
@@ -162,21 +154,13 @@ class Fit:
         """What applying the model would take if it kept every term and component. It has no weights."""
         frame, per_signal = self.inputs.frame, self.options.method == "interpolation"
         dtype = float_type(*(source.variable.dtype for source in self.inputs.sources.values()))
-        *kept, observed, outputs = (
-            np.ones(frame.width(term), bool) for term in (*self.terms, OBSERVED, REFERENCE)
-        )
+        *kept, observed, outputs = (np.ones(frame.width(term), bool) for term in (*self.terms, OBSERVED, REFERENCE))
         width, intercepts = sum(map(len, kept)), np.zeros((len(self.rows), len(outputs)))
-        blank = Filter(
-            tuple(self.terms), tuple(kept), observed, outputs, np.zeros(width), intercepts, True, per_signal
-        )
+        blank = Filter(tuple(self.terms), tuple(kept), observed, outputs, np.zeros(width), intercepts, True, per_signal)
         shape = (1 if per_signal else len(self.rows), len(outputs), width)
-        weights = xr.Variable(
-            ("filter", "output", "column"), np.broadcast_to(np.zeros((), self.inputs.double), shape)
-        )
+        weights = xr.Variable(("filter", "output", "column"), np.broadcast_to(np.zeros((), self.inputs.double), shape))
         inputs = replace(self.inputs, frame=replace(frame, node_rows=None))
-        return Application(
-            inputs, blank, weights, frame.components["x"], tuple(map(str, self.x.array.dims)), dtype
-        )
+        return Application(inputs, blank, weights, frame.components["x"], tuple(map(str, self.x.array.dims)), dtype)
 
     @cached_property
     def rows(self) -> Rows:
@@ -199,9 +183,7 @@ class Fit:
         offered = [term for term in options.terms or shifts if term in self.terms][:_PAPER_TERMS]
         local_only = options.causal or options.bandwidth is not None or options.ridge is not None
         paper_terms = () if local_only else tuple(map(self.terms.index, offered))
-        carrying = tuple(
-            number for number, term in enumerate(self.terms) if number and terms_of_kind([term], Carried)
-        )
+        carrying = tuple(number for number, term in enumerate(self.terms) if number and terms_of_kind([term], Carried))
         return Space(families, options.bandwidth, options.ridge, True, paper_terms, carrying)
 
     @cached_property
@@ -276,9 +258,5 @@ class Fit:
                 raise InputError(
                     "The free matrices are numbered by term, and a term lost its node. Choose other nodes."
                 )
-            options = replace(
-                options, terms=[term for term, kept in zip(options.terms, keep, strict=True) if kept]
-            )
-        return replace(
-            self, paired_rows=self.paired_rows[keep], options=options, dropped=(*self.dropped, *names)
-        )
+            options = replace(options, terms=[term for term, kept in zip(options.terms, keep, strict=True) if kept])
+        return replace(self, paired_rows=self.paired_rows[keep], options=options, dropped=(*self.dropped, *names))

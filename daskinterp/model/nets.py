@@ -53,11 +53,7 @@ class Net:
     @cached_property
     def epsilon_y(self) -> float:
         """The squared radius really reached for y. For a net in alpha, this reads y."""
-        return (
-            float(SignalDistances(self._y).nearest(self._rows).max())
-            if self.space == "alpha"
-            else self.epsilon
-        )
+        return float(SignalDistances(self._y).nearest(self._rows).max()) if self.space == "alpha" else self.epsilon
 
     @cached_property
     def epsilon_x(self) -> float | None:
@@ -110,23 +106,13 @@ def select_net(
     if lipschitz is not None and (space != "lipschitz" or number(lipschitz, "lipschitz", least=0) == 0):
         raise InputError("lipschitz= takes a constant above 0, and goes with space='lipschitz'.")
     # Choosing in alpha needs no samples, so their default name need not exist.
-    sampled = (
-        None
-        if space == "alpha" and samples == "sample" and samples not in getattr(y, "dims", ())
-        else samples
-    )
+    sampled = None if space == "alpha" and samples == "sample" and samples not in getattr(y, "dims", ()) else samples
     observed = SignalSet.wrap(y, "y", alpha, sampled)
     reference = None if x is None else SignalSet.wrap(x, "x", alpha, sampled)
-    present = (
-        _rows(observed, existing, "existing=")
-        if existing is not None and np.size(existing)
-        else np.zeros(0, int)
-    )
+    present = _rows(observed, existing, "existing=") if existing is not None and np.size(existing) else np.zeros(0, int)
 
     def choose(candidates: Rows) -> Net:
-        return _choose(
-            observed, reference, np.setdiff1d(candidates, present), present, goal, space, lipschitz
-        )
+        return _choose(observed, reference, np.setdiff1d(candidates, present), present, goal, space, lipschitz)
 
     if among is not None:
         return choose(_rows(observed, among, "among="))
@@ -175,9 +161,7 @@ def _choose(
     lipschitz: float | None,
 ) -> Net:
     if len(candidates) < (goal.size or 0) or not len(candidates) + len(existing):
-        raise InputError(
-            f"Only {len(candidates)} alpha(s) can be chosen as nodes. Lower size=, or add references."
-        )
+        raise InputError(f"Only {len(candidates)} alpha(s) can be chosen as nodes. Lower size=, or add references.")
     in_alpha = _AlphaDistances(y)
     if space == "lipschitz":
         lipschitz = lipschitz or SignalDistances(y).lipschitz()
@@ -187,9 +171,7 @@ def _choose(
     nearest, chosen = distances.nearest(existing), []
     if space != "signal" and len(y.alpha) == 1 and len(candidates):
         chosen = best_on_line(in_alpha.points[:, 0], candidates, nearest, goal)
-    elif (
-        len(candidates) > 0 and len(y) <= _FEW_SIGNALS and (space != "signal" or y.array.size <= _FEW_VALUES)
-    ):
+    elif len(candidates) > 0 and len(y) <= _FEW_SIGNALS and (space != "signal" or y.array.size <= _FEW_VALUES):
         chosen = best_subset(distances.to(candidates), candidates, nearest, goal)
     nearest = np.minimum(nearest, distances.nearest(np.array(chosen, dtype=int)))
     # Starting from the middle keeps the first node off the ends, which would cover only one side.
@@ -203,7 +185,8 @@ def _choose(
     if not goal.met(len(chosen), nearest):
         scale = lipschitz or 1.0
         raise InputError(
-            f"The alphas that can be chosen reach no epsilon below {nearest.max() * scale:.6g}. Raise epsilon=, or add references."
+            f"The alphas that can be chosen reach no epsilon below {nearest.max() * scale:.6g}. "
+            "Raise epsilon=, or add references."
         )
     added = np.array(chosen, dtype=int)
     rows = y.ascending(np.concatenate([existing, added]))

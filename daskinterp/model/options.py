@@ -42,22 +42,14 @@ class Options:
                 raise InputError(f"{name}= takes True or False, and was given {getattr(self, name)!r}.")
         for name, methods in _ONLY_FOR.items():
             if getattr(self, name) is not None and self.method not in methods:
-                raise InputError(
-                    f"{name}= has no meaning for method={self.method!r}. Use method={methods[-1]!r}."
-                )
+                raise InputError(f"{name}= has no meaning for method={self.method!r}. Use method={methods[-1]!r}.")
         for name in ("bandwidth", "ridge"):
-            if getattr(self, name) not in (None, math.inf) or (
-                self.method == "rls" and self.ridge == math.inf
-            ):
-                object.__setattr__(
-                    self, name, getattr(self, name) and number(getattr(self, name), name, least=0)
-                )
+            if getattr(self, name) not in (None, math.inf) or (self.method == "rls" and self.ridge == math.inf):
+                object.__setattr__(self, name, getattr(self, name) and number(getattr(self, name), name, least=0))
         if self.forgetting is not None and not 0 < number(self.forgetting, "forgetting") <= 1:
             raise InputError(f"forgetting must be above 0 and at most 1, and is {self.forgetting!r}.")
         if self.causal and self.method == "interpolation":
-            raise InputError(
-                "The paper's filter uses every node at every alpha, so it cannot be causal. Use 'local'."
-            )
+            raise InputError("The paper's filter uses every node at every alpha, so it cannot be causal. Use 'local'.")
         if self.terms is not None:
             given = self.terms if isinstance(self.terms, list | tuple) else [self.terms]
             if not given:

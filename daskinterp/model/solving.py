@@ -61,9 +61,7 @@ def _paper_filter(evidence: Evidence, choice: Choice, free: dict[int, Array]) ->
     evidence, graph = evidence.only(terms), Graph()
     widths = [len(columns) for columns in evidence.term_columns]
     tasks: list[TaskRef] = [
-        graph.add(
-            "term-solve", _solve_term, evidence.at_node(node), widths, term, evidence.center, free.get(term)
-        )
+        graph.add("term-solve", _solve_term, evidence.at_node(node), widths, term, evidence.center, free.get(term))
         for term, node in enumerate(choice.term_nodes)
     ]
     here = evidence.moments.covariance[0].nbytes * len(tasks) > _SENT_TO_WORKERS
@@ -93,15 +91,11 @@ def _causal_filter(evidence: Evidence, options: Options, space: Space) -> Soluti
     return _used_columns(evidence, filters + fallbacks * any(one.fallback for one in choices), choices)
 
 
-def _node_filters(
-    evidence: Evidence, options: Options, choice: Choice
-) -> Callable[[int], tuple[Array, Array]]:
+def _node_filters(evidence: Evidence, options: Options, choice: Choice) -> Callable[[int], tuple[Array, Array]]:
     if options.method == "rls":
         start = _RLS_REGULARISATION if options.ridge is None else options.ridge
         ridge = start * (options.forgetting or 1.0) ** evidence.samples
-        return lambda node: recursive_least_squares(
-            evidence.at_node(node), evidence.width, evidence.center, ridge
-        )
+        return lambda node: recursive_least_squares(evidence.at_node(node), evidence.width, evidence.center, ridge)
     solver = evidence.solver()
 
     def filter_at(node: int) -> tuple[Array, Array]:

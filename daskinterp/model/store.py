@@ -119,26 +119,19 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "": root,
         "candidates": xr.Dataset({name: ("candidate", table[name].to_numpy()) for name in table}),
     }
-    groups |= {
-        f"components_{number}": _axes_group(axes) for number, axes in enumerate(layout.components.values())
-    }
+    groups |= {f"components_{number}": _axes_group(axes) for number, axes in enumerate(layout.components.values())}
     if layout.sample_axes is not None:
         groups["samples"] = _axes_group(layout.sample_axes)
     groups |= {f"carried_{signal}": _carried_group(variable) for signal, variable in parts.carried.items()}
     return groups
 
 
-def _from_groups(
-    root: xr.Dataset, source: Location, functions: Functions | None, allow_import: bool
-) -> Parts:
+def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None, allow_import: bool) -> Parts:
     attrs = root.attrs
     layout = Layout(
         tuple(attrs["alpha"]),
         tuple(attrs["samples"]),
-        {
-            name: _axes_from(open_group(source, f"components_{number}"))
-            for number, name in enumerate(attrs["inputs"])
-        },
+        {name: _axes_from(open_group(source, f"components_{number}")) for number, name in enumerate(attrs["inputs"])},
         _axes_from(open_group(source, "samples")) if attrs["positional"] else None,
         attrs["estimate_attrs"],
         attrs["observed_units"],
@@ -179,12 +172,8 @@ def _from_groups(
         nodes=[values(f"node_alpha_{axis}") for axis in range(len(layout.alpha))],
         term_nodes=attrs["term_nodes"],
         causal=attrs["causal"],
-        typical={
-            name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]
-        },
-        carried={
-            signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]
-        },
+        typical={name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]},
+        carried={signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]},
         expected_error=values("expected_error"),
         candidates=open_group(source, "candidates")
         .to_dataframe()[CANDIDATE_COLUMNS]
@@ -200,17 +189,11 @@ def _carried_group(variable: xr.Variable) -> xr.Dataset:
 
 def _axes_group(axes: Axes) -> xr.Dataset:
     indexes = axes.coords.indexes
-    stacked = {
-        dim: list(indexes[dim].names) for dim in axes.sizes if dim in indexes and indexes[dim].nlevels > 1
-    }
+    stacked = {dim: list(indexes[dim].names) for dim in axes.sizes if dim in indexes and indexes[dim].nlevels > 1}
     coords = axes.coords.reset_index(list(stacked))
     for name, coord in coords.coords.items():
         kind = pd.api.types.infer_dtype(np.ravel(coord.values))
-        if (
-            coord.dtype.kind == "O"
-            and kind != "string"
-            and not isinstance(coord.values.flat[0], cftime.datetime)
-        ):
+        if coord.dtype.kind == "O" and kind != "string" and not isinstance(coord.values.flat[0], cftime.datetime):
             raise InputError(
                 f"The labels of {name!r} are {kind}, which zarr cannot store. Convert them with astype(str)."
             )

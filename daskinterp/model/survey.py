@@ -51,9 +51,7 @@ class Survey:
         chosen = [self.columns(term) for term in terms]
         for term, columns in zip(terms, chosen, strict=True):
             if not len(columns):
-                raise InputError(
-                    f"The term {term!r} has no value at any node. Remove it, or choose other nodes."
-                )
+                raise InputError(f"The term {term!r} has no value at any node. Remove it, or choose other nodes.")
         entries = np.flatnonzero(self.counts * self.moments.weight)
         moments = self.moments if len(entries) == len(self.moments) else self.moments[entries]
         moments = moments.columns(np.concatenate([*chosen, self.columns(REFERENCE)]))

@@ -41,8 +41,7 @@ def estimate_chunk(blocking: Blocking, asked: dict[str, int]) -> Shape:
     for dim in asked:
         if dim not in sizes:
             raise InputError(
-                f"estimate.chunks names {dim!r}, which is no alpha or sample dimension. "
-                + suggestion(dim, sizes)
+                f"estimate.chunks names {dim!r}, which is no alpha or sample dimension. " + suggestion(dim, sizes)
             )
     return blocking.stored_chunk() | {dim: min(length, sizes[dim]) for dim, length in asked.items()}
 
@@ -232,10 +231,7 @@ class Applying:
 
     def _remove_others(self, kept: set[str]) -> None:
         for name in self.output.work.children():
-            if (
-                name.startswith(("ledger-", "partial-"))
-                and name.partition("-")[2].partition(".")[0] not in kept
-            ):
+            if name.startswith(("ledger-", "partial-")) and name.partition("-")[2].partition(".")[0] not in kept:
                 (self.output.work / name).remove()
 
     def _provenance(self) -> dict[str, Any]:

@@ -176,9 +176,7 @@ class KubernetesConfig(Section):
 ClusterConfig = LocalConfig | ThreadsConfig | SchedulerConfig | JobQueueConfig | KubernetesConfig
 
 _KINDS = {
-    kind: config
-    for config in get_args(ClusterConfig)
-    for kind in get_args(config.model_fields["kind"].annotation)
+    kind: config for config in get_args(ClusterConfig) for kind in get_args(config.model_fields["kind"].annotation)
 }
 
 

@@ -50,9 +50,7 @@ def connect(config: ClusterConfig | None, *, stores: Sequence[Location] = ()) ->
     try:
         if isinstance(config, ThreadsConfig):
             resources = config.resources()
-            stack.enter_context(
-                dask.config.set(scheduler="threads", num_workers=resources.threads, pool=None)
-            )
+            stack.enter_context(dask.config.set(scheduler="threads", num_workers=resources.threads, pool=None))
             stack.enter_context(threadpool_limits(1, user_api="blas"))
         else:
             stack.enter_context(dask.config.set(scheduler="dask.distributed"))
@@ -147,14 +145,10 @@ def _start_local(config: LocalConfig, stack: ExitStack) -> Client:
 def _attach(config: SchedulerConfig, stack: ExitStack) -> Client:
     file = config.scheduler_file
     if file and not _wait_until(lambda: os.path.exists(file), config.timeout):  # dask would wait for ever
-        raise InputError(
-            f"The scheduler file {file} did not appear in {config.timeout:g} s. Start the scheduler."
-        )
+        raise InputError(f"The scheduler file {file} did not appear in {config.timeout:g} s. Start the scheduler.")
     security = _security(config.tls)
     try:
-        client = _client(
-            stack, config.address, scheduler_file=file, security=security, timeout=config.timeout
-        )
+        client = _client(stack, config.address, scheduler_file=file, security=security, timeout=config.timeout)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"Cannot connect to the scheduler at {config.address or file}: {error}. "
@@ -220,9 +214,7 @@ def _security(tls: TlsConfig | None) -> Security | None:
     if tls is None:
         return None
     files = {"cert": tls.cert, "key": tls.key}
-    roles = {
-        f"tls_{role}_{part}": files[part] for role in ("client", "scheduler", "worker") for part in files
-    }
+    roles = {f"tls_{role}_{part}": files[part] for role in ("client", "scheduler", "worker") for part in files}
     security = Security(require_encryption=True, tls_ca_file=tls.ca_file, **roles)
     try:
         security.get_connection_args("client")

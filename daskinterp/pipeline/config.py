@@ -148,9 +148,7 @@ class Pipeline(Section):
     net: NetConfig | None = None
     filter: FilterConfig = FilterConfig()
     estimate: EstimateConfig = EstimateConfig()
-    export: Annotated[
-        tuple[Literal["netcdf", "csv"], ...], BeforeValidator(as_list), AfterValidator(distinct)
-    ] = ()
+    export: Annotated[tuple[Literal["netcdf", "csv"], ...], BeforeValidator(as_list), AfterValidator(distinct)] = ()
     cluster: ClusterConfig = LocalConfig()
     output: Stored
 

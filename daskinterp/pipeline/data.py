@@ -56,9 +56,7 @@ class Data:
         settings = dict(self.pipeline.filter)
         try:
             if settings["terms"] is not None:
-                settings["terms"] = [
-                    term_from_spec(spec, None, self.allow_import) for spec in settings["terms"]
-                ]
+                settings["terms"] = [term_from_spec(spec, None, self.allow_import) for spec in settings["terms"]]
             return Options(**settings)
         except InputError as error:
             raise InputError(f"{self.pipeline.file}, filter: {error}") from None
@@ -67,9 +65,7 @@ class Data:
     def referenced(self) -> Rows:
         """The rows of x, less those that ingest marked as having no reference."""
         if not self._marks.any():
-            raise InputError(
-                f"{self.pipeline.reference.location} holds no reference value. Check its columns."
-            )
+            raise InputError(f"{self.pipeline.reference.location} holds no reference value. Check its columns.")
         return np.flatnonzero(self._marks)
 
     @property
@@ -108,9 +104,7 @@ class Data:
     @cached_property
     def _marks(self) -> Array:
         marks = self.x.array.coords.get("has_reference")
-        return (
-            np.ones(len(self.x), bool) if marks is None or marks.dims != self.x.alpha_dims else marks.values
-        )
+        return np.ones(len(self.x), bool) if marks is None or marks.dims != self.x.alpha_dims else marks.values
 
     @cached_property
     def _precomputed(self) -> dict[str, SignalSet]:

@@ -31,9 +31,7 @@ def _comparable(values: Array) -> Array:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, xr.Dataset):
-        variables = {
-            str(name): (part.dims, part.values, part.attrs) for name, part in value.variables.items()
-        }
+        variables = {str(name): (part.dims, part.values, part.attrs) for name, part in value.variables.items()}
         return variables, value.attrs
     if isinstance(value, np.ndarray):
         values = _comparable(value) if value.dtype.kind in "Mm" else value

@@ -67,9 +67,7 @@ class Ledger:
 
     def save(self) -> None:
         content = io.BytesIO()
-        np.savez_compressed(
-            content, version=LEDGER_VERSION, digests=self.digests, written=self.written.copy()
-        )
+        np.savez_compressed(content, version=LEDGER_VERSION, digests=self.digests, written=self.written.copy())
         self.file.write_bytes(content.getvalue())
 
     def offered_by(self, other: "Ledger") -> Array:
@@ -78,7 +76,5 @@ class Ledger:
         if other.digests.ndim == alphas and other.written.shape[alphas:] == self.written.shape[alphas:]:
             shared = tuple(map(slice, np.minimum(self.digests.shape, other.digests.shape)))
             same = self.digests[shared] == other.digests[shared]
-            offered[shared] = other.written[shared] & same.reshape(
-                same.shape + (1,) * (offered.ndim - alphas)
-            )
+            offered[shared] = other.written[shared] & same.reshape(same.shape + (1,) * (offered.ndim - alphas))
         return offered & ~self.written

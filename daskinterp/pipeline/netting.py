@@ -73,9 +73,7 @@ def net_fingerprint(data: Data) -> str:
     return fingerprint(net.model_dump(), data.names, covered.to_dataset(name=""), data.signatures["x"])
 
 
-def measure_next(
-    data: Data, count: int, space: str | None, start_cluster: Callable[[], object]
-) -> dict[str, Any]:
+def measure_next(data: Data, count: int, space: str | None, start_cluster: Callable[[], object]) -> dict[str, Any]:
     """Where new references would shrink the net's radius most, given those that exist."""
     net, y, existing = data.pipeline.net, data.y, np.zeros(0, dtype=int)
     space = space or (net.space if net else "alpha")
@@ -98,17 +96,12 @@ def _span(data: Data) -> dict[str, Rows]:
     """The signals between the outer references. Covering only these keeps the net when y is appended to."""
     inside: dict[str, Any] = {}
     data.y.check_alpha_kinds(data.x.coordinates, data.x.role)
-    for name, own, known in zip(
-        data.y.alpha, data.y.coordinates, data.x.labels(data.referenced), strict=True
-    ):
+    for name, own, known in zip(data.y.alpha, data.y.coordinates, data.x.labels(data.referenced), strict=True):
         dim = str(data.y.array[name].dims[0])
         inside[dim] = inside.get(dim, True) & (own >= known.min()) & (own <= known.max())
     # x's alphas stay, whether it marks them as references or not: each must be found in y.
     index = np.unravel_index(match_alphas(data.x, data.y), tuple(data.y.sizes(data.y.alpha_dims).values()))
-    return {
-        dim: np.union1d(np.flatnonzero(inside[dim]), at)
-        for dim, at in zip(data.y.alpha_dims, index, strict=True)
-    }
+    return {dim: np.union1d(np.flatnonzero(inside[dim]), at) for dim, at in zip(data.y.alpha_dims, index, strict=True)}
 
 
 def _rows_in_x(data: Data, net: Net) -> Rows:

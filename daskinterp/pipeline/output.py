@@ -35,9 +35,7 @@ class Output:
         output = cls(folder := pipeline.output.location)
         for source in (pipeline.observed, pipeline.reference, *pipeline.inputs.values()):
             if folder.overlaps(source.location):
-                raise InputError(
-                    f"The output {folder} overlaps the input {source.location}. Choose a separate folder."
-                )
+                raise InputError(f"The output {folder} overlaps the input {source.location}. Choose a separate folder.")
         if obstacle := _obstacle(folder):
             raise InputError(f"The output {folder} cannot be a folder, since {obstacle}. Choose another.")
         if foreign := output._foreign(pipeline.export):
@@ -77,12 +75,8 @@ class Output:
         except FileNotFoundError:
             return {}
         except (ValueError, LookupError, TypeError, AttributeError):
-            raise InputError(
-                f"{self._state} is damaged. Delete it and run again; finished results are kept."
-            ) from None
-        raise InputError(
-            f"{self.folder} was written by a newer daskinterp (state version {version}). Upgrade."
-        )
+            raise InputError(f"{self._state} is damaged. Delete it and run again; finished results are kept.") from None
+        raise InputError(f"{self.folder} was written by a newer daskinterp (state version {version}). Upgrade.")
 
     def record(self, stage: str, **facts: Any) -> None:
         finished = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")

@@ -127,9 +127,7 @@ def status(data: Data) -> dict[str, Any]:
     stages: dict[str, dict[str, Any]] = {}
     for name, is_done in checks.items():
         ready = all(stages[earlier]["state"] == "done" for earlier in STAGES[:3] if earlier in stages)
-        record = {
-            key: value for key, value in records.get(name, {}).items() if key in ("finished", "seconds")
-        }
+        record = {key: value for key, value in records.get(name, {}).items() if key in ("finished", "seconds")}
         stages[name] = {
             "state": "done" if ready and is_done() else "stale" if record else "missing",
             **record,

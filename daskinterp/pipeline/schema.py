@@ -108,9 +108,7 @@ def _key_advice(key: object, section: type[Section]) -> str:
 
 
 def _describe(fault: Any) -> str:
-    place = "".join(
-        f"[{part}]" if isinstance(part, int) else f".{printable_key(part)}" for part in fault["loc"]
-    )
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{printable_key(part)}" for part in fault["loc"])
     message = _REWORDED.get(fault["type"], fault["msg"])
     message = re.sub("^Input should", "this should", message.removeprefix("Value error, "))
     return (f"{place[1:]}: " if place else "") + message + ("" if message.endswith((".", "?")) else ".")

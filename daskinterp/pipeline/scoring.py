@@ -30,9 +30,7 @@ def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Datas
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DaskinterpWarning)
         try:
-            pooled = fit(
-                y.array, x.array, method="pooled", nodes=model.nodes, causal=data.options.causal, **names
-            )
+            pooled = fit(y.array, x.array, method="pooled", nodes=model.nodes, causal=data.options.causal, **names)
             estimates[POOLED] = pooled.apply(referenced), pooled.expected_error
         except InputError:
             pass  # y can be too wide for this baseline though the model's own terms are not
@@ -82,9 +80,7 @@ def summarise(errors: xr.Dataset, model: Model) -> dict[str, Any]:
         "expected_mse": own.expected_error**2,
         "variance": own.variance,
     }
-    values = zip(
-        *(column.transpose(*outputs.sizes).values.ravel() for column in columns.values()), strict=True
-    )
+    values = zip(*(column.transpose(*outputs.sizes).values.ravel() for column in columns.values()), strict=True)
     compared = own["count"].sum(list(outputs.sizes)) > 0
     return {
         "version": METRICS_VERSION,

@@ -60,9 +60,7 @@ class Stages:
             for message in facts["warnings"]:
                 warn(message)
             # A refit that ends in the same model leaves the estimate as it is.
-            content = [
-                group for name, group in store.to_groups(parts).items() if not name.startswith("carried")
-            ]
+            content = [group for name, group in store.to_groups(parts).items() if not name.startswith("carried")]
             digest = fingerprint(content, self._is.fit_fingerprint if parts.carried else None)
             self._output.next_model.remove()
             store.write_parts(
@@ -133,9 +131,7 @@ class Stages:
                 estimate=self._estimate(),
                 errors=open_group(self._output.errors),
                 metrics=json.loads(self._output.metrics.read_bytes()),
-                seconds={
-                    stage: record["seconds"] for stage, record in records.items() if "seconds" in record
-                },
+                seconds={stage: record["seconds"] for stage, record in records.items() if "seconds" in record},
                 warnings=records.get("fit", {}).get("warnings", []),
             )
             self._output.report.write_bytes(page.encode())

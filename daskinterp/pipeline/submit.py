@@ -63,9 +63,7 @@ def submit(pipeline: Pipeline, **options: Any) -> Submission:
     job = _job_options(pipeline, options)
     command = _SUBMIT_COMMANDS[job.system]
     if not shutil.which(command[0]):
-        raise InputError(
-            f"{command[0]} is not on PATH. Submit from a login node, or see the script with --dry-run."
-        )
+        raise InputError(f"{command[0]} is not on PATH. Submit from a login node, or see the script with --dry-run.")
     script = pipeline.file.with_suffix(f".{job.system}.sh")
     if script.is_symlink() or (script.exists() and not _is_ours(script)):
         raise InputError(f"{script} was written or edited by someone else. Move it, or submit it yourself.")

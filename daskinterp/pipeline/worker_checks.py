@@ -23,9 +23,7 @@ def check_package(client: Client) -> None:
             return None
 
     _check_python(client)
-    machines = {
-        f"worker {address}": found for address, found in client.run(version, on_error="ignore").items()
-    }
+    machines = {f"worker {address}": found for address, found in client.run(version, on_error="ignore").items()}
     for machine, found in (machines | {"scheduler": client.run_on_scheduler(version)}).items():
         if found != daskinterp.__version__:
             state = f"has daskinterp {found}" if found else "cannot import daskinterp"
@@ -46,9 +44,7 @@ def check_stores(client: Client, stores: Sequence[Location]) -> None:
                 if store.is_local
                 else "Give the workers credentials and a route to it."
             )
-            raise InputError(
-                f"Worker {listing(blind, 3)} cannot see {store} ({min(blind.values())}). {remedy}"
-            )
+            raise InputError(f"Worker {listing(blind, 3)} cannot see {store} ({min(blind.values())}). {remedy}")
 
 
 def _check_python(client: Client) -> None:

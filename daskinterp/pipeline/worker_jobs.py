@@ -31,9 +31,7 @@ class WorkerJobs:
         jobqueue = import_extra("dask_jobqueue", "jobqueue")
         cluster_type = jobqueue.SLURMCluster if config.kind == "slurm" else jobqueue.PBSCluster
         if not shutil.which(command := cluster_type.job_cls.submit_command):
-            raise InputError(
-                f"A {config.kind} cluster needs {command}, which is not on PATH. Run on a login node."
-            )
+            raise InputError(f"A {config.kind} cluster needs {command}, which is not on PATH. Run on a login node.")
         self.failure: str | None = None
         self._config = config
         self._closing = threading.Event()
@@ -80,9 +78,7 @@ class WorkerJobs:
             connected = {worker["name"] for worker in list(self.cluster.scheduler_info["workers"].values())}
             if connected - seen:
                 seen, fruitless = seen | connected, 0
-            absent = {
-                name: job.job_id for name, job in dict(self.cluster.workers).items() if name not in connected
-            }
+            absent = {name: job.job_id for name, job in dict(self.cluster.workers).items() if name not in connected}
             ended = self._ended(absent)
             if not seen and len(ended) == self._config.workers:
                 logs = self._config.log_directory or "the current folder"
@@ -137,7 +133,5 @@ def _queued(kind: str, ids: list[str]) -> set[str] | None:
         forgotten = any(text in reply.stderr for text in ("Invalid job id", "Unknown Job", "has finished"))
         if reply.returncode == 0 or forgotten:
             rows = [line.split() for line in reply.stdout.splitlines() if line.strip()]
-            return {
-                row[0].partition(".")[0] for row in rows if row[-2:-1] != ["C"]
-            }  # Torque lists completed jobs
+            return {row[0].partition(".")[0] for row in rows if row[-2:-1] != ["C"]}  # Torque lists completed jobs
     return None

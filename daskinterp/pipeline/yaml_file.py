@@ -68,9 +68,7 @@ class _Loader(yaml.SafeLoader):
         if isinstance(event, yaml.AliasEvent):
             node = self.anchors.get(event.anchor)
             if node not in self._extents:
-                _refuse(
-                    "no finished &anchor matches this *alias. Put text with a * in quotes", event.start_mark
-                )
+                _refuse("no finished &anchor matches this *alias. Put text with a * in quotes", event.start_mark)
             self._count(*self._extents[node], event.start_mark)
             return super().compose_node(parent, index)
         if event.tag not in (None, _TAG + "str"):

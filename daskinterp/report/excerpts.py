@@ -116,9 +116,7 @@ class Comparison:
             observed=self._read(y, y.rows_of(labels, own.role)[0], y_shown, window),
             estimate=estimate,
             reference=reference,
-            observed_name=_names(inputs, y_shown, y.array)[0]
-            if len(inputs) == 1
-            else _some_of(y_shown, len(inputs)),
+            observed_name=_names(inputs, y_shown, y.array)[0] if len(inputs) == 1 else _some_of(y_shown, len(inputs)),
             names=_names(outputs, shown, own.array),
             expected_error=self._expected_error()[shown],
             same_quantity=same,
@@ -187,11 +185,7 @@ def _some_of(shown: Rows, count: int) -> str:
 
 
 def _unravel(flat: int, sizes: Mapping[str, int]) -> dict[str, int]:
-    return (
-        dict(zip(sizes, map(int, np.unravel_index(flat, tuple(sizes.values()))), strict=True))
-        if sizes
-        else {}
-    )
+    return dict(zip(sizes, map(int, np.unravel_index(flat, tuple(sizes.values()))), strict=True)) if sizes else {}
 
 
 def _axis(array: xr.DataArray, dim: str, part: slice) -> xr.DataArray:

@@ -114,9 +114,7 @@ def _draw_traces(part: SubFigure, excerpt: Excerpt) -> None:
         trace(axes, estimate, color=ESTIMATE, linewidth=1.1, label="estimate")
         if np.isfinite(error):
             edges = estimate[order] - error, estimate[order] + error
-            axes.fill_between(
-                places[order], *edges, color=ESTIMATE, alpha=0.2, linewidth=0, label="± expected error"
-            )
+            axes.fill_between(places[order], *edges, color=ESTIMATE, alpha=0.2, linewidth=0, label="± expected error")
         _name(axes, literal(excerpt.names[number]))
     part.legend(
         *panels[0].get_legend_handles_labels(),

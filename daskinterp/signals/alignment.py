@@ -26,9 +26,7 @@ class Axes:
         others = [
             name
             for name, coord in array.coords.items()
-            if not coord.dims
-            or not set(coord.dims) <= set(dims)
-            or (indexes_only and name not in array.xindexes)
+            if not coord.dims or not set(coord.dims) <= set(dims) or (indexes_only and name not in array.xindexes)
         ]
         coords = array.coords.to_dataset().drop_vars(others).drop_encoding().compute()
         return cls({dim: array.sizes[dim] for dim in dims}, coords)
@@ -53,8 +51,7 @@ class Axes:
     def same_labels(self, other: "Axes") -> bool:
         """Whether entries at the same position could be the same quantity."""
         mine, theirs = (
-            [(size, axes.coords.indexes.get(dim)) for dim, size in axes.sizes.items()]
-            for axes in (self, other)
+            [(size, axes.coords.indexes.get(dim)) for dim, size in axes.sizes.items()] for axes in (self, other)
         )
         return len(mine) == len(theirs) and all(
             size == other_size and (index is None or other_index is None or index.equals(other_index))
@@ -62,9 +59,7 @@ class Axes:
         )
 
 
-def positions_of(
-    axes: Axes, signals: SignalSet, owner: str, optional: Array | None = None
-) -> dict[str, Rows]:
+def positions_of(axes: Axes, signals: SignalSet, owner: str, optional: Array | None = None) -> dict[str, Rows]:
     """Where `signals` holds each label of `axes`, for the dimensions where that is not in place.
 
     `optional` marks entries that may be absent, because their values are never used.
@@ -80,9 +75,7 @@ def positions_of(
                 )
         elif not wanted.equals(present):
             if not (wanted.is_unique and present.is_unique):
-                raise InputError(
-                    f"{dim!r} has repeated labels, which differ between {signals.role} and {owner}."
-                )
+                raise InputError(f"{dim!r} has repeated labels, which differ between {signals.role} and {owner}.")
             at = _indexer(wanted, present)
             absent = (at < 0) & ~optional if optional is not None and len(axes.sizes) == 1 else at < 0
             if absent.any():
@@ -100,9 +93,7 @@ def reorder(signals: SignalSet, positions: Mapping[str, Rows]) -> SignalSet:
 
 def match_samples(signals: SignalSet, to: SignalSet) -> SignalSet:
     """`signals` with the samples of `to`, in its order."""
-    return reorder(
-        signals, positions_of(Axes.of(to.array, to.sample_dims, indexes_only=True), signals, to.role)
-    )
+    return reorder(signals, positions_of(Axes.of(to.array, to.sample_dims, indexes_only=True), signals, to.role))
 
 
 def match_components(signals: SignalSet, axes: Axes, unused: Array | None = None) -> SignalSet:
@@ -117,9 +108,7 @@ def match_components(signals: SignalSet, axes: Axes, unused: Array | None = None
 
 def match_alphas(signals: SignalSet, to: SignalSet) -> Rows:
     """The row of `to` for each signal."""
-    unlabelled = [
-        one.role for one in (signals, to) if any(name not in one.array.coords for name in one.alpha)
-    ]
+    unlabelled = [one.role for one in (signals, to) if any(name not in one.array.coords for name in one.alpha)]
     if unlabelled and len(signals) != len(to):
         raise InputError(
             f"{listing(to.alpha)} has no coordinate in {' and '.join(unlabelled)}, so it is unknown which of the "

@@ -26,9 +26,7 @@ def plain_labels(coordinate: xr.DataArray, owner: str) -> Array:
             f"{listing(map(repr, values[:3].tolist()))}. Convert it, with pandas.to_datetime or astype(float)."
         )
     if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):
-        raise InputError(
-            f"The alpha {coordinate.name!r} of {owner} has missing or infinite values. Drop them."
-        )
+        raise InputError(f"The alpha {coordinate.name!r} of {owner} has missing or infinite values. Drop them.")
     return values
 
 
@@ -72,9 +70,7 @@ def parse_labels(given: Any, like: Sequence[Array], names: Sequence[str]) -> lis
         return [_convert(column, labels) for column, labels in zip(columns, like, strict=True)]
     except (ValueError, TypeError):
         kinds = listing(kind_of(labels) for labels in like)
-        raise InputError(
-            f"The nodes ({listing(items)}) are not alphas of these data, which are {kinds}."
-        ) from None
+        raise InputError(f"The nodes ({listing(items)}) are not alphas of these data, which are {kinds}.") from None
 
 
 def find_labels(wanted: Sequence[Array], among: Sequence[Array], names: Sequence[str]) -> Rows:
@@ -88,9 +84,7 @@ def comparable(one: Array, other: Array) -> tuple[Array, Array]:
     """Labels in one precision, since 0.1 in single precision is not 0.1 in double."""
     if {one.dtype, other.dtype} == {np.dtype("float32"), np.dtype("float64")}:
         rounded = one.astype("float32"), other.astype("float32")
-        if all(
-            len(np.unique(new)) == len(np.unique(old)) for new, old in zip(rounded, (one, other), strict=True)
-        ):
+        if all(len(np.unique(new)) == len(np.unique(old)) for new, old in zip(rounded, (one, other), strict=True)):
             return rounded
     return one, other
 

@@ -49,9 +49,7 @@ class SignalSet:
         for dim in sample_dims:
             if dim not in array.dims or dim in signals.alpha_dims:
                 others = [other for other in array.dims if other not in signals.alpha_dims]
-                raise InputError(
-                    f"{role} has no sample dimension {dim!r}; set samples=. {suggestion(dim, others)}"
-                )
+                raise InputError(f"{role} has no sample dimension {dim!r}; set samples=. {suggestion(dim, others)}")
         signals._check_distinct()
         return signals
 

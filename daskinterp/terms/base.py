@@ -184,11 +184,7 @@ class Operator(Term):
         own = self.arguments()
         if isinstance(own, dict):
             own = {name: value for name, value in own.items() if value}
-        return (
-            self.inner.key
-            if self.is_identity
-            else f"{self.kind}{json.dumps(own, sort_keys=True)}{self.inner.key}"
-        )
+        return self.inner.key if self.is_identity else f"{self.kind}{json.dumps(own, sort_keys=True)}{self.inner.key}"
 
     def __repr__(self) -> str:
         own = self.arguments()
@@ -239,8 +235,6 @@ def number(value: Any, what: str, *, whole: bool = False, least: float = -math.i
     """A term's setting as a plain finite number."""
     real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     if not real or not math.isfinite(value) or value < least or (whole and value != int(value)):
-        wanted = ("a whole number" if whole else "a number") + (
-            f" of {least} or more" if least > -math.inf else ""
-        )
+        wanted = ("a whole number" if whole else "a number") + (f" of {least} or more" if least > -math.inf else "")
         raise InputError(f"{what} must be {wanted}, and is {value!r}.")
     return int(value) if whole else float(value)

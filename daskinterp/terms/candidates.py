@@ -78,12 +78,6 @@ def _along_alpha(frame: Frame, steps: int) -> list[Term]:
         return [Shift(**{name: way * steps}) for name in alpha.names for way in ways]
     per_side = math.prod(alpha.shape) ** (1 / len(alpha.names))
     spacings = {
-        name: (values.max() - values.min()) / per_side
-        for name, values in zip(alpha.names, alpha.values, strict=True)
+        name: (values.max() - values.min()) / per_side for name, values in zip(alpha.names, alpha.values, strict=True)
     }
-    return [
-        Offset(**{name: way * steps * spacing})
-        for name, spacing in spacings.items()
-        if spacing
-        for way in ways
-    ]
+    return [Offset(**{name: way * steps * spacing}) for name, spacing in spacings.items() if spacing for way in ways]

@@ -62,9 +62,7 @@ def _blend(frame: Frame, rows: Rows) -> Blend:
     corners = max(blend.nodes.shape[1] for blend in blends)
     padding = [(0, corners - blend.nodes.shape[1]) for blend in blends]
     return Blend(
-        np.array(
-            [np.pad(blend.nodes[0], pad, mode="edge") for blend, pad in zip(blends, padding, strict=True)]
-        ),
+        np.array([np.pad(blend.nodes[0], pad, mode="edge") for blend, pad in zip(blends, padding, strict=True)]),
         np.array([np.pad(blend.shares[0], pad) for blend, pad in zip(blends, padding, strict=True)]),
         np.concatenate([blend.beyond for blend in blends]),
     )

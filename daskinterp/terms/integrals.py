@@ -98,6 +98,4 @@ def Volterra(
     inner: Term = OBSERVED
     for name in others:
         inner = Integral(name, whole=whole).of(inner)
-    return Product(
-        *(Integral(first, weight=weight, whole=whole).of(inner) for weight in weights or [1.0] * order)
-    )
+    return Product(*(Integral(first, weight=weight, whole=whole).of(inner) for weight in weights or [1.0] * order))

@@ -21,9 +21,7 @@ class Median(Operator):
     kind = "median"
 
     def __init__(self, /, **radii: int) -> None:
-        self.radii = {
-            dim: number(r, f"The radius along {dim!r}", whole=True, least=0) for dim, r in radii.items()
-        }
+        self.radii = {dim: number(r, f"The radius along {dim!r}", whole=True, least=0) for dim, r in radii.items()}
         if np.prod([2.0 * radius + 1 for radius in self.radii.values()]) > _MOST_NEIGHBOURS:
             raise InputError(f"{self!r} spans more than {_MOST_NEIGHBOURS} samples. Smooth a smaller median.")
 
@@ -49,10 +47,7 @@ class Median(Operator):
     def _median(self, values: Values, block: Array) -> Array:
         radii = [0, 0, *(self.radii.get(dim, 0) for dim in values.frame.samples)]
         padded = np.pad(block, [(radius, radius) for radius in radii], mode="edge")
-        spans = [
-            [slice(at, at + size) for at in range(2 * r + 1)]
-            for r, size in zip(radii, block.shape, strict=True)
-        ]
+        spans = [[slice(at, at + size) for at in range(2 * r + 1)] for r, size in zip(radii, block.shape, strict=True)]
         near = [padded[window] for window in itertools.product(*spans)]
         if not values.complete:
             near = [np.where(np.isnan(one), block, one) for one in near]

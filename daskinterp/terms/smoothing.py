@@ -20,9 +20,7 @@ class Smooth(Operator):
     kind = "smooth"
 
     def __init__(self, /, **sigmas: float) -> None:
-        self.sigmas = {
-            dim: number(sigma, f"The sigma along {dim!r}", least=0) for dim, sigma in sigmas.items()
-        }
+        self.sigmas = {dim: number(sigma, f"The sigma along {dim!r}", least=0) for dim, sigma in sigmas.items()}
 
     def arguments(self) -> dict[str, float]:
         return dict(self.sigmas)
@@ -53,9 +51,7 @@ class Smooth(Operator):
         total = sum(np.where(np.isnan(block), 0, block) * np.float64(share) for block, share in taps)
         weight = sum(~np.isnan(block) * share for block, share in taps)
         with np.errstate(invalid="ignore"):
-            mean = self._within_signal(np.asarray(total), frame) / self._within_signal(
-                np.asarray(weight), frame
-            )
+            mean = self._within_signal(np.asarray(total), frame) / self._within_signal(np.asarray(weight), frame)
         return mean.astype(taps[0][0].dtype)
 
     def _radius(self, dim: str) -> int:

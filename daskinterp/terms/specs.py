@@ -89,18 +89,14 @@ def _moves_in_alpha(term: Term, frame: Frame) -> bool:
 
 def _build(kind: Any, arguments: Any) -> Term:
     if kind not in _BUILDERS:
-        raise InputError(
-            f"{kind!r} is not a kind of term. {suggestion(kind, [*_BUILDERS, 'product', 'function'])}"
-        )
+        raise InputError(f"{kind!r} is not a kind of term. {suggestion(kind, [*_BUILDERS, 'product', 'function'])}")
     builder = _BUILDERS[kind]
     try:
         return builder(**arguments) if isinstance(arguments, Mapping) else builder(arguments)
     except TypeError:
         names = inspect.signature(builder).parameters
         by_dimension = builder in (Shift, Offset, Smooth, Median)
-        wanted = (
-            "a number for each dimension, as in {time: 1}" if by_dimension else f"the keys {', '.join(names)}"
-        )
+        wanted = "a number for each dimension, as in {time: 1}" if by_dimension else f"the keys {', '.join(names)}"
         raise InputError(f"A {kind} term takes {wanted}, and was given {arguments!r}.") from None
 
 

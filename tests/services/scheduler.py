@@ -49,9 +49,7 @@ def tls_scheduler(folder, workers=2, worker_env=None):
     options = {"cwd": folder, "env": os.environ | (worker_env or {})}
     with ExitStack() as stack:
         process = stack.enter_context(background([*dask, "scheduler", "--port=0", *shared], log, cwd=folder))
-        started = [
-            stack.enter_context(background(worker, folder / "workers.log", **options)) for _ in range(workers)
-        ]
+        started = [stack.enter_context(background(worker, folder / "workers.log", **options)) for _ in range(workers)]
         wait_for(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler")
         wait_for(lambda: log.read_text().count("Starting worker compute stream") >= workers, "the workers")
         yield Scheduler(json.loads(file.read_text())["address"], file, tls, process, started)

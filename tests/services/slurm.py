@@ -56,9 +56,7 @@ class Slurm:
 
     def run(self, *arguments, timeout=300, **options):
         """A CompletedProcess, with its output as text."""
-        return subprocess.run(
-            self.command(*arguments), capture_output=True, text=True, timeout=timeout, **options
-        )
+        return subprocess.run(self.command(*arguments), capture_output=True, text=True, timeout=timeout, **options)
 
     def jobs(self, state=None, name=None):
         """The ids of the jobs in the queue."""
@@ -68,9 +66,7 @@ class Slurm:
     def wait(self, job_id, timeout=300):
         """The job's last state, such as COMPLETED."""
         wait_for(lambda: job_id not in self.jobs(), f"job {job_id}", timeout)
-        return self.run(
-            "squeue", "--noheader", "--states=all", "--format=%T", f"--jobs={job_id}"
-        ).stdout.strip()
+        return self.run("squeue", "--noheader", "--states=all", "--format=%T", f"--jobs={job_id}").stdout.strip()
 
     def cancel_all(self):
         if jobs := self.jobs():
@@ -85,9 +81,7 @@ def slurm_cluster():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     with ExitStack() as stack:
         # Not pytest's folder: the path of a socket must be short.
-        folder = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-", ignore_cleanup_errors=True))
-        )
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-", ignore_cleanup_errors=True)))
         folder.chmod(0o755)
         _configure(folder)
         log = folder / "daemons.log"
@@ -98,16 +92,12 @@ def slurm_cluster():
             f"--seed-file={folder}/seed",
         ]
         first = ["unshare", "--net", "sh", "-c", f'{NETWORK} && exec "$@"', "sh", *munged]
-        slurm = Slurm(
-            folder, stack.enter_context(background(first, log, env=os.environ | {"PATH": PATH})).pid
-        )
+        slurm = Slurm(folder, stack.enter_context(background(first, log, env=os.environ | {"PATH": PATH})).pid)
         try:
             wait_for((folder / "munge.socket").exists, "munged")
             for daemon in ("slurmctld", "slurmd"):
                 stack.enter_context(background(slurm.command(daemon, "-D"), log, cwd=folder))
-            wait_for(
-                lambda: slurm.run("sinfo", "--noheader", "--format=%t").stdout.strip() == "idle", "the node"
-            )
+            wait_for(lambda: slurm.run("sinfo", "--noheader", "--format=%t").stdout.strip() == "idle", "the node")
         except TimeoutError as error:
             pytest.fail(f"{error}:\n{log.read_text()}")
         stack.callback(slurm.cancel_all)
@@ -129,6 +119,4 @@ def _configure(folder):
     (folder / "munge.key").chmod(0o600)
     (folder / "state").mkdir()
     (folder / "spool").mkdir()
-    (folder / "slurm.conf").write_text(
-        CONFIG.format(host=socket.gethostname().partition(".")[0], folder=folder)
-    )
+    (folder / "slurm.conf").write_text(CONFIG.format(host=socket.gethostname().partition(".")[0], folder=folder))

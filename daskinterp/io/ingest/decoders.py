@@ -55,9 +55,7 @@ def read_frames(files: list[Location], grey: bool) -> Frames:
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each decoder has error types of its own
-            raise InputError(
-                f"Cannot read {file}: {redact(str(error))}. Repair or remove the file."
-            ) from None
+            raise InputError(f"Cannot read {file}: {redact(str(error))}. Repair or remove the file.") from None
 
 
 def _decoder(file: Location, grey: bool) -> Callable[[Location], Frames]:
@@ -84,9 +82,7 @@ def _array_frames(file: Location) -> Frames:
     yield from _mapped_frames(lambda: np.lib.format.open_memmap(file.path, mode="r"), None, file)
 
 
-def _mapped_frames(
-    open_map: Callable[[], np.ndarray], dims: tuple[str, ...] | None, file: Location
-) -> Frames:
+def _mapped_frames(open_map: Callable[[], np.ndarray], dims: tuple[str, ...] | None, file: Location) -> Frames:
     array = open_map()
     if array.ndim < 2 or array.dtype.kind not in "biufc" or not array.size:
         raise InputError(

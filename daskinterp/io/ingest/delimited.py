@@ -76,9 +76,7 @@ class DelimitedTable:
                 row += [""] * (width - len(row))
             yield line, pick(row)
         if first_short and not quiet:
-            warn(
-                f"{self.source}, line {first_short}: rows end early. Their last fields are taken as missing."
-            )
+            warn(f"{self.source}, line {first_short}: rows end early. Their last fields are taken as missing.")
 
     def _records(self, width: int) -> Iterator[tuple[int, list[str]]]:
         """Each record under the header, with the line on which it starts."""
@@ -120,9 +118,7 @@ def _lines(source: Location, encoding: str) -> Generator[str, None, None]:
                     )
                 yield line
     except (OSError, EOFError, UnicodeError, zlib.error) as error:
-        raise InputError(
-            f"Cannot read {source}: {redact(str(error))}. Check the file and --encoding."
-        ) from None
+        raise InputError(f"Cannot read {source}: {redact(str(error))}. Check the file and --encoding.") from None
 
 
 def _encodings(source: Location, chosen: str | None) -> Iterator[str]:

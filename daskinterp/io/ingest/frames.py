@@ -65,9 +65,7 @@ def _frame_ranges(text: str, option: str) -> list[range]:
         elif match := re.fullmatch(r"(\d*):(\d*)(?::([1-9]\d*))?", part):
             ranges.append(range(int(match[1] or 0), int(match[2] or _ENDLESS), int(match[3] or 1)))
         else:
-            raise InputError(
-                f"{option} cannot hold {part!r}. Give frames from 0, as 0,5,9 or START:STOP:STEP."
-            )
+            raise InputError(f"{option} cannot hold {part!r}. Give frames from 0, as 0,5,9 or START:STOP:STEP.")
     return ranges
 
 
@@ -93,15 +91,11 @@ def _number(decoded: Iterator[Frame], limit: int | None, ranges: list[range], so
     numbers, used = itertools.chain(*ranges), set[int]()
     for frame in itertools.islice(decoded, limit):
         if (number := next(numbers, None)) is None or number in used:
-            raise InputError(
-                f"--at has no number of its own for frame {len(used)} of {source}. Give one for each."
-            )
+            raise InputError(f"--at has no number of its own for frame {len(used)} of {source}. Give one for each.")
         used.add(number)
         yield number, frame
     if not used or (next(numbers, None) is not None and ranges[-1].stop < _ENDLESS):
-        raise InputError(
-            f"--at gives more numbers than the {len(used)} frames of {source}. Give one for each."
-        )
+        raise InputError(f"--at gives more numbers than the {len(used)} frames of {source}. Give one for each.")
 
 
 def _grey(frame: Frame) -> Frame:

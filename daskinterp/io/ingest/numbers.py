@@ -57,9 +57,7 @@ class NumberReader:
         self.source, self.decimal = source, decimal
         self.missing_texts = USUAL_MISSING | {marker.strip().casefold() for marker in missing}
         # -200 also stands for -200.0, and a marker may be typed with a point whatever the file uses.
-        numbers = (
-            read_number(marker, "," if decimal == "," and "," in marker else ".") for marker in missing
-        )
+        numbers = (read_number(marker, "," if decimal == "," and "," in marker else ".") for marker in missing)
         self.missing_numbers = [number for number in numbers if number is not None]
 
     def is_number(self, text: str) -> bool:

@@ -20,18 +20,12 @@ Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # lines, times, and values (ro
 class Records:
     """Parses a whole table into a scratch file, and hands back its rows by time."""
 
-    def __init__(
-        self, table: DelimitedTable | ParquetTable, options: TableOptions, scratch: IO[bytes]
-    ) -> None:
+    def __init__(self, table: DelimitedTable | ParquetTable, options: TableOptions, scratch: IO[bytes]) -> None:
         self.source, self._options, self._scratch = table.source, options, scratch
-        self._dtype = np.dtype(
-            [("line", "i8"), ("times", "i8", 2), ("values", "f8", len(options.value_columns))]
-        )
+        self._dtype = np.dtype([("line", "i8"), ("times", "i8", 2), ("values", "f8", len(options.value_columns))])
         self._batches: list[tuple[int, int, np.ndarray, np.ndarray]] = []  # offset, size, earliest, latest
         with closing(table.batches(quiet=True)) as batches:
-            decimal = options.decimal or detect_decimal(
-                batches, len(options.time), table.usual_decimal, self.source
-            )
+            decimal = options.decimal or detect_decimal(batches, len(options.time), table.usual_decimal, self.source)
         numbers = NumberReader(self.source, decimal, options.missing)
         timestamps = TimestampReader(self.source, options.day_first, options.time_format)
         with closing(table.batches()) as batches:

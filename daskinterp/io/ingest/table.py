@@ -58,9 +58,7 @@ def ingest_table(
 
 def _write(group: zarr.Group, records: Records, grid: Grid, request: Request, options: TableOptions) -> Sizes:
     names, split = options.value_columns, len(options.observed)
-    variables = {"y": ("sensor", slice(split))} | (
-        {"x": ("target", slice(split, None))} if options.reference else {}
-    )
+    variables = {"y": ("sensor", slice(split))} | ({"x": ("target", slice(split, None))} if options.reference else {})
     slab, _, _ = chunk_shape((grid.count, len(names), grid.steps), 8)
     coords = {"time": ("time", grid.starts()), "step": ("step", grid.offsets())}
     sizes, arrays = {}, {}
@@ -98,9 +96,7 @@ def _windows(records: Records, grid: Grid, windows: slice, end: float, options: 
     return values.reshape(-1, grid.steps, shape[1]).swapaxes(1, 2)
 
 
-def _mean_of_each_step(
-    batches: Iterator[Rows], opening: int, step: int, shape: tuple[int, int]
-) -> np.ndarray:
+def _mean_of_each_step(batches: Iterator[Rows], opening: int, step: int, shape: tuple[int, int]) -> np.ndarray:
     sums, counts = np.zeros(shape), np.zeros(shape)
     for _, times, values in batches:
         slots = (times - opening) // step
