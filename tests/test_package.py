@@ -3,15 +3,19 @@
 import ast
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 
 import daskinterp as di
+from daskinterp.pipeline.config import load_pipeline
 from tests.signals import pair
 
 ROOT = Path(__file__).parents[1]
@@ -35,17 +39,41 @@ def test_every_public_name_exists():
     assert [getattr(di, name).__name__ for name in di.__all__] == di.__all__
 
 
-def python_examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+def examples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 @pytest.mark.filterwarnings("ignore::daskinterp.DaskinterpWarning")
-@pytest.mark.parametrize("page", list(filter(python_examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec("\n".join(python_examples(page)), names)
+    exec("\n".join(examples(page, "python")), names)
     assert any(isinstance(value, xr.DataArray | dict) for name, value in names.items() if name != "__builtins__")
+
+
+@pytest.mark.parametrize(
+    "text", [text for page in PAGES for text in examples(page, "yaml")], ids=lambda text: text[:20]
+)
+def test_the_pipeline_examples_are_valid(text, tmp_path, monkeypatch):
+    for name in re.findall(r"\$\{(\w+)\}", text):
+        monkeypatch.setenv(name, "dummy")
+    keys = {"observed": "y.zarr", "reference": "x.zarr", "output": "out"} | yaml.safe_load(text)
+    (tmp_path / "example.yaml").write_text(yaml.safe_dump(keys))
+    assert load_pipeline(tmp_path / "example.yaml").model_fields_set == set(keys)
+
+
+@pytest.mark.slow
+def test_the_readmes_way_from_a_log_to_a_report(tmp_path):
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    no2, temperature = rng.normal(size=(2, len(times)))
+    log = {"s1": no2 + temperature, "s2": no2 + rng.normal(size=len(times)), "temperature": temperature, "no2": no2}
+    pd.DataFrame(log, times.rename("timestamp")).to_csv(tmp_path / "log.csv")
+    (tmp_path / "log.yaml").write_text(examples(PAGES[0], "yaml")[0])
+    for line in examples(PAGES[0], "sh")[-1].splitlines():
+        subprocess.run([sys.executable, "-m", *shlex.split(line)], cwd=tmp_path, check=True)
+    assert (tmp_path / "out/report.html").exists()
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out/estimate.csv").no2, no2, atol=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
