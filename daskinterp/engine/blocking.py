@@ -10,7 +10,7 @@ from dask.array.core import normalize_chunks
 from daskinterp.engine import shapes
 from daskinterp.engine.application import Application
 from daskinterp.engine.block import halo_of
-from daskinterp.engine.memory import Cost, Workers, remedy, task_memory
+from daskinterp.engine.memory import IDLE_WORKER, Cost, Workers, remedy, task_memory
 from daskinterp.engine.shapes import Shape
 from daskinterp.engine.sources import Footprint
 
@@ -58,10 +58,11 @@ class Blocking:
         def covers_a_stored_chunk(shape: Shape) -> bool:
             needed = all(shape[dim] == chunk[dim] or shape[dim] < 2 * stored[dim] for dim in sizes)
             modest = self._first_pass(shape) <= self.workers.block_target / 2
-            return needed and modest and self._cost(shape, shape).task_memory <= self.workers.task_limit
+            return needed and modest and self._fits(shape, shape)
 
         def worthwhile(shape: Shape) -> bool:
-            return self._size(shape) <= (target if self._leaves_enough_tasks(shape) else _SMALL)
+            small = self._size(shape) <= (target if self._leaves_enough_tasks(shape) else _SMALL)
+            return small and self._fits(shape, shape)
 
         shape = shapes.enlarge(chunk, sizes, sizes, covers_a_stored_chunk)
         whole_signals = shape | {dim: sizes[dim] for dim in self._sample_dims}
@@ -80,7 +81,7 @@ class Blocking:
                 and self._signals(block) <= _SIGNALS_A_BLOCK
                 and self._first_pass(block) <= _STEP
                 and self._leaves_enough_tasks(block)
-                and self._cost(step, block).task_memory <= self.workers.task_limit
+                and self._fits(step, block)
             )
 
         return shapes.enlarge(step, [along] * self._slides, self.application.sizes, worthwhile)
@@ -99,16 +100,23 @@ class Blocking:
         itemsize = (app.inputs.double if app.filter.per_signal else app.dtype).itemsize
         one_filter = math.prod(app.weights.shape[1:]) * itemsize
         if app.filter.per_signal:
-            # Two covariances and their merge; or one, and its factors.
-            matrices = int(signals * (3.1 * width**2 * itemsize + one_filter)) + one_filter + self._first_pass(block)
+            # Two covariances and their merge; or one, its factors and B.
+            covariance = width**2 * itemsize
+            each = max(3.1 * covariance, 2.4 * covariance + one_filter)
+            matrices = int(signals * each) + one_filter + self._first_pass(block)
         else:
             nearby = 2 + len(app.weights) * self._signals(block) // self._signals(app.sizes)
             matrices = one_filter * (2 * min(len(app.weights), max(nearby, app.nodes_a_key)) + 3 * signals)
-        memory = task_memory(window, self._written(step), signals * width * math.prod(piece) * itemsize, matrices)
+        # Only the stack is in double precision, and the terms are in the data's.
+        piece_bytes = signals * width * math.prod(piece) * (itemsize + 3 * app.dtype.itemsize) // 4
+        memory = task_memory(window, self._written(step), piece_bytes, matrices)
         tasks = shapes.count(block, app.sizes) * (2 if self._first_pass(block) else 1)
         read, written = tasks * self._footprint(block).decoded, self._written(app.sizes)
-        driver = _DRIVER_BYTES_A_SIGNAL * self._signals(app.sizes)
+        driver = IDLE_WORKER + _DRIVER_BYTES_A_SIGNAL * self._signals(app.sizes)
         return Cost("application", tasks, block, read, written, memory, driver, remedy(window, matrices))
+
+    def _fits(self, step: Shape, block: Shape) -> bool:
+        return self._cost(step, block).task_memory <= self.workers.task_limit
 
     def _leaves_enough_tasks(self, shape: Shape) -> bool:
         return shapes.count(shape, self.application.sizes) >= 4 * self.workers.count * self.workers.threads

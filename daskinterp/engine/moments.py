@@ -16,7 +16,7 @@ from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.block import Block, halo_of, piece_shape
 from daskinterp.engine.graph import Graph
 from daskinterp.engine.inputs import Inputs
-from daskinterp.engine.memory import Cost, Workers
+from daskinterp.engine.memory import IDLE_WORKER, Cost, Workers
 from daskinterp.engine.reduction import Reduction
 from daskinterp.engine.typical import add_typical
 from daskinterp.terms.base import Input, Term, Typical
@@ -107,7 +107,7 @@ class MomentsPass:
         everything = self._signal_bytes * len(self.rows)
         # Fetched results are held twice, once as a message; the solvers need a few matrices more.
         kept = 2 * min(everything, max(self._fetched_at_once, self._signal_bytes * (1 + 1 / len(self._tiles)) / 2))
-        driver = everything + 6 * self._signal_bytes // self.sections
+        driver = IDLE_WORKER + everything + 9 * self._signal_bytes // self.sections
         return self._reduction.cost(stage, len(self._tiles), int(kept), driver)
 
     @property
