@@ -32,14 +32,15 @@ OTHER_LAYOUTS = [
 class Result(NamedTuple):
     score: float  # mean over components of squared error over variance
     squared_error: float
-    stated: np.ndarray  # expected over real RMS error, for each component
+    stated: np.ndarray  # expected over real RMS error: of all components together, then of each
 
 
 def default_filter(y: xr.DataArray, x: xr.DataArray, nodes: list[int], alpha: str, samples: list[str]) -> Result:
     """The one code path of every case."""
     model = di.fit(y, x.isel({alpha: nodes}), alpha=alpha, samples=samples)
     errors = di.evaluate(model.apply(y), x, alpha=alpha, samples=samples, nodes=x[alpha][nodes])
-    stated = np.ravel(model.expected_error / np.sqrt(errors.held_out_error))
+    together = np.sqrt((model.expected_error**2 / errors.variance).mean() / errors.score)
+    stated = np.append(together, model.expected_error / np.sqrt(errors.held_out_error))[None]
     return Result(float(errors.score), float(errors.held_out_error.mean()), stated)
 
 
@@ -50,7 +51,7 @@ def regression_peers(y: xr.DataArray, x: xr.DataArray, nodes: list[int]) -> dict
     with_alpha = np.column_stack([sensors, alpha])
     peers = {
         "pooled linear": (LinearRegression(), sensors),
-        "extra trees": (ExtraTreesRegressor(random_state=0, n_jobs=-1), with_alpha),
+        "extra trees": (ExtraTreesRegressor(random_state=0), with_alpha),
         "gradient boosting": (HistGradientBoostingRegressor(random_state=0), with_alpha),
     }
     scores = dict.fromkeys(peers, 0.0)
@@ -71,14 +72,19 @@ def best_blur(y: np.ndarray, x: xr.DataArray) -> float:
     return min(away_from(datasets.VIDEO_NODES, gaussian_filter(y, (t, s, s), mode="nearest"), x) for t, s in sigmas)
 
 
+def spread(ratios: np.ndarray) -> str:
+    within = abs(np.log(ratios)).max() <= np.log(1.5)
+    return f"{ratios.min():.2f} to {ratios.max():.2f}" + ("" if within else " (NOT within 1.5)")
+
+
 def row(case: str, own: float, peers: dict[str, float], bound: float, stated: np.ndarray) -> dict[str, str]:
     return {
         "case": case,
         "daskinterp": f"{own:.4g}",
         "must be below": f"{bound:.4g}",
         "met": "yes" if own <= bound else "NO",
-        "expected / real RMS": f"{stated.min():.2f} to {stated.max():.2f}",
-        "within 1.5": "yes" if abs(np.log(stated)).max() <= np.log(1.5) else "NO",
+        "expected / real RMS": spread(stated[:, 0]),
+        "by component": spread(stated[:, 1:]),
         "peers": "; ".join(f"{name} {score:.4g}" for name, score in peers.items()),
     }
 
