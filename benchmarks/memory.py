@@ -76,7 +76,6 @@ def watch_run(file: Path, output: Path) -> dict[str, Any]:
     ran = json.loads(summary.read_text())["ran"]
     return {
         "run s": time.perf_counter() - started,
-        "fit s": ran["fit"]["seconds"],
         "apply s": ran["apply"]["seconds"],
         "first write s": first_write,
         "driver MiB": peaks.pop(run.pid) // MIB,

@@ -10,7 +10,7 @@ import yaml
 from distributed import Client, default_client, get_task_stream
 
 import daskinterp as di
-from daskinterp.engine import block, blocking, sources
+from daskinterp.engine import application, block, blocking, sources
 from daskinterp.io.estimate_store import ChunkWriter
 from tests.pipelines import FILTER, SHIFTS, Project, assert_same, stamps
 from tests.signals import pair
@@ -138,11 +138,13 @@ def test_exports_follow_the_estimate(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["local", "interpolation"])
-@pytest.mark.parametrize("stored", [(1, 3, 40), (4, 3, 15)])
-def test_a_task_that_slides_along_alpha_gives_the_same(tmp_path, monkeypatch, method, stored):
+@pytest.mark.parametrize(("stored", "wide"), [((1, 3, 40), False), ((4, 3, 15), False), ((4, 3, 15), True)])
+def test_a_task_that_slides_along_alpha_gives_the_same(tmp_path, monkeypatch, method, stored, wide):
     """Shrinks the planner's sizes, so that these few values take the path of large data."""
     for module, name in [(sources, "_LARGE_CHUNK"), (block, "_PIECE")]:
         monkeypatch.setattr(module, name, 1)
+    if wide:
+        monkeypatch.setattr(application, "_MOST_SENT_VALUES", 0)
     monkeypatch.setattr(blocking.Blocking, "step", lambda self, chunk: chunk)
     monkeypatch.setattr(blocking.Blocking, "block", lambda self, chunk: chunk | {"alpha": 5 * chunk["alpha"]})
     y, x = pair(signals=27)

@@ -13,15 +13,17 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import List, TaskRef
 
-from daskinterp.algebra.moments import merge
+from daskinterp.algebra.moments import Moments, merge
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
+from daskinterp.engine.block import Block
 from daskinterp.engine.coefficients import FromFirstPass, FromNodes, FromSignal
 from daskinterp.engine.filtering import Filter
 from daskinterp.engine.graph import Graph, inline, packed
 from daskinterp.engine.inputs import Inputs
 
 _WEIGHTS_A_KEY = 4 * 2**20
+_MOST_SENT_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,21 +106,19 @@ class Application:
         return graph.once(("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes, step))
 
     def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box], step: int) -> TaskRef:
-        shared, inputs = graph.constant(self.filter), self.inputs.second_pass
-        parts = [
-            graph.add(
-                "moments",
-                Filter.first_pass,
-                shared,
-                inputs.block(graph, self.filter.terms_read, rows, box),
-                rows,
-                box,
-                step,
-            )
-            for box in sample_boxes
-        ]
-        fan_in = 8 if len(rows) * sum(self.filter.widths) ** 2 < 2**19 else 2
-        moments = graph.tree("moments-merge", functools.partial(functools.reduce, merge), parts, fan_in)
+        shared, inputs, terms = graph.constant(self.filter), self.inputs.second_pass, self.filter.terms_read
+        blocks = [inputs.block(graph, terms, rows, box) for box in sample_boxes]
+        result_values = len(rows) * sum(self.filter.widths) ** 2
+        if result_values > _MOST_SENT_VALUES and inputs.slides(terms):
+            # Wide covariances that wait for their merge would fill the workers, so one task takes them in turn.
+            moments = inline(_moments_in_turn, shared, List(*blocks), rows, sample_boxes, step)
+        else:
+            parts = [
+                graph.add("moments", Filter.first_pass, shared, block, rows, box, step)
+                for block, box in zip(blocks, sample_boxes, strict=True)
+            ]
+            fan_in = 8 if result_values < 2**19 else 2
+            moments = graph.tree("moments-merge", functools.partial(functools.reduce, merge), parts, fan_in)
         frame = graph.constant(inputs.frame)
         return graph.add("orthogonalise", FromFirstPass.solve, shared, frame, self._weights(graph, 0), rows, moments)
 
@@ -129,6 +129,18 @@ class Application:
             ("weights", start),
             lambda: graph.add("weights", _load, self.weights[start : start + self.nodes_a_key], dtype),
         )
+
+
+def _moments_in_turn(filter: Filter, blocks: list[Block], rows: Rows, sample_boxes: list[Box], step: int) -> Moments:
+    def of_box(block: Block, box: Box) -> Moments:
+        moments = filter.first_pass(block, rows, box, step)
+        block.release()
+        return moments
+
+    total = of_box(blocks[0], sample_boxes[0])
+    for block, box in zip(blocks[1:], sample_boxes[1:], strict=True):
+        total = merge(total, of_box(block, box))
+    return total
 
 
 def _load(weights: xr.Variable, dtype: np.dtype) -> Array:

@@ -76,6 +76,11 @@ class Block:
         for name, window in self._windows.items():
             window.move_to(distinct(*(at for other, at in asked if other == name)))
 
+    def release(self) -> None:
+        """Let go of all that was read. The block is of no more use."""
+        self._windows.clear()
+        self._buffers.clear()
+
     @property
     def windows(self) -> dict[str, Window]:
         return {name: window.held for name, window in self._windows.items()}
