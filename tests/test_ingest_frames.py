@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -165,6 +166,8 @@ def command(*arguments):
 
 def test_the_command_tells_frames_from_tables(npy, tmp_path):
     assert "x (frame: 2, row: 16, column: 32)" in command(npy, tmp_path / "a", "--name", "x", "--keep", "1,4")
+    printed = json.loads(command(npy, tmp_path / "json", "--frames", "3", "--json"))
+    assert printed == {"store": str(tmp_path / "json"), "variables": {"y": {"frame": 3, "row": 16, "column": 32}}}
     (table := tmp_path / "log.csv").write_text('t,"a, left",b\n01/02/2024,1,-9\n01/03/2024,2,3\n')
     options = [
         "--time",

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from daskinterp.cli.common import AsJson, show
+
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".gz")
 
 
@@ -45,11 +47,12 @@ def ingest(
     keep: Annotated[str | None, _frames(help="Store only these frames, from 0: 0,5,9 or 10::20.")] = None,
     at: Annotated[str | None, _frames(help="The numbers of these frames, if the file holds only some: 2,9,16.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier ingest's store.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Convert a table, an array, images or a video into a store of signals."""
     from daskinterp.errors import InputError
     from daskinterp.io.ingest import TableOptions, ingest_frames, ingest_table
-    from daskinterp.io.locations import redact
+    from daskinterp.io.redaction import redact
 
     for_table = _given(
         time=_split(time),
@@ -78,9 +81,14 @@ def ingest(
         written = ingest_table(source, target, TableOptions(**for_table), overwrite=overwrite)
     else:
         written = ingest_frames(source, target, overwrite=overwrite, **for_frames)
-    typer.echo(f"Wrote {redact(target)}")
-    for variable, sizes in written.items():
-        typer.echo(f"  {variable} ({', '.join(f'{dim}: {size}' for dim, size in sizes.items())})")
+    show({"store": redact(target), "variables": written}, as_json, _store_lines)
+
+
+def _store_lines(result: dict[str, Any]) -> list[str]:
+    return [f"Wrote {result['store']}"] + [
+        f"  {variable} ({', '.join(f'{dim}: {size}' for dim, size in sizes.items())})"
+        for variable, sizes in result["variables"].items()
+    ]
 
 
 def _split(lists: list[str] | None) -> list[str] | None:
