@@ -192,6 +192,19 @@ class Operator(Term):
         return f"{type(self).__name__}({text})" + ("" if self.inner == OBSERVED else f".of({self.inner!r})")
 
 
+class AlongDimensions(Operator):
+    """An operator whose settings are one number for each dimension that it acts along."""
+
+    amounts: dict[str, Any]
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.amounts)
+
+    @property
+    def is_identity(self) -> bool:
+        return not any(self.amounts.values())
+
+
 def rows_read(term: Term, frame: Frame, rows: Rows) -> Iterator[tuple[str, Rows]]:
     """The stored rows of each input that a term may ask for."""
     if isinstance(term, Input):

@@ -7,12 +7,12 @@ import numpy as np
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Values, check_dimensions, number
+from daskinterp.terms.base import AlongDimensions, Frame, Values, check_dimensions, number
 
 _MOST_NEIGHBOURS = 27
 
 
-class Median(Operator):
+class Median(AlongDimensions):
     """The median within some steps along sample dimensions: `Median(row=1, column=1)` is 3 x 3.
 
     The record's edge is repeated, and where a neighbour is missing, the sample's own value stands in.
@@ -21,22 +21,15 @@ class Median(Operator):
     kind = "median"
 
     def __init__(self, /, **radii: int) -> None:
-        self.radii = {dim: number(r, f"The radius along {dim!r}", whole=True, least=0) for dim, r in radii.items()}
-        if np.prod([2.0 * radius + 1 for radius in self.radii.values()]) > _MOST_NEIGHBOURS:
+        self.amounts = {dim: number(r, f"The radius along {dim!r}", whole=True, least=0) for dim, r in radii.items()}
+        if np.prod([2.0 * radius + 1 for radius in self.amounts.values()]) > _MOST_NEIGHBOURS:
             raise InputError(f"{self!r} spans more than {_MOST_NEIGHBOURS} samples. Smooth a smaller median.")
 
-    def arguments(self) -> dict[str, int]:
-        return dict(self.radii)
-
-    @property
-    def is_identity(self) -> bool:
-        return not any(self.radii.values())
-
     def check(self, frame: Frame) -> None:
-        check_dimensions(self, self.radii, list(frame.samples))
+        check_dimensions(self, self.amounts, list(frame.samples))
 
     def reach(self, dim: str) -> int:
-        return self.radii.get(dim, 0) + self.inner.reach(dim)
+        return self.amounts.get(dim, 0) + self.inner.reach(dim)
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
         block = values(self.inner, rows)
@@ -45,7 +38,7 @@ class Median(Operator):
         return self._median(values, block)
 
     def _median(self, values: Values, block: Array) -> Array:
-        radii = [0, 0, *(self.radii.get(dim, 0) for dim in values.frame.samples)]
+        radii = [0, 0, *(self.amounts.get(dim, 0) for dim in values.frame.samples)]
         padded = np.pad(block, [(radius, radius) for radius in radii], mode="edge")
         spans = [[slice(at, at + size) for at in range(2 * r + 1)] for r, size in zip(radii, block.shape, strict=True)]
         near = [padded[window] for window in itertools.product(*spans)]

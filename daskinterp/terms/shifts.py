@@ -8,10 +8,10 @@ import pandas as pd
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Term, Values, check_dimensions, number, stand_in
+from daskinterp.terms.base import AlongDimensions, Frame, Operator, Term, Values, check_dimensions, number, stand_in
 
 
-class Shift(Operator):
+class Shift(AlongDimensions):
     """y some steps back: `Shift(time=k)` at index i is y at index i - k, clamped at both ends.
 
     Steps count in ascending alpha, and in stored order along a sample dimension. Where the
@@ -21,29 +21,22 @@ class Shift(Operator):
     kind = "shift"
 
     def __init__(self, /, **steps: int) -> None:
-        self.steps = {dim: number(k, f"The shift along {dim!r}", whole=True) for dim, k in steps.items()}
-
-    def arguments(self) -> dict[str, int]:
-        return dict(self.steps)
-
-    @property
-    def is_identity(self) -> bool:
-        return not any(self.steps.values())
+        self.amounts = {dim: number(k, f"The shift along {dim!r}", whole=True) for dim, k in steps.items()}
 
     def check(self, frame: Frame) -> None:
-        check_dimensions(self, self.steps, [*frame.alpha.names, *frame.samples])
-        along_alpha = [self.steps.get(name, 0) for name in frame.alpha.names]
+        check_dimensions(self, self.amounts, [*frame.alpha.names, *frame.samples])
+        along_alpha = [self.amounts.get(name, 0) for name in frame.alpha.names]
         if frame.alpha.scattered and any(along_alpha):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
         if frame.causal and min(along_alpha) < 0:
             raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
 
     def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows] | None:
-        moves_samples = any(map(self.steps.get, frame.samples))
+        moves_samples = any(map(self.amounts.get, frame.samples))
         return None if moves_samples else self.inner.copy_of(frame, self._neighbours(frame, rows))
 
     def reach(self, dim: str) -> int:
-        return abs(self.steps.get(dim, 0)) + self.inner.reach(dim)
+        return abs(self.amounts.get(dim, 0)) + self.inner.reach(dim)
 
     def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
         return [(self.inner, self._neighbours(frame, rows)), (self.inner, rows)]
@@ -51,18 +44,18 @@ class Shift(Operator):
     def evaluate(self, values: Values, rows: Rows) -> Array:
         shifted = values(self.inner, self._neighbours(values.frame, rows))
         for axis, dim in enumerate(values.frame.samples, start=2):
-            if self.steps.get(dim):
-                shifted = shifted.take(np.arange(shifted.shape[axis]) - self.steps[dim], axis, mode="clip")
+            if self.amounts.get(dim):
+                shifted = shifted.take(np.arange(shifted.shape[axis]) - self.amounts[dim], axis, mode="clip")
         return stand_in(values, shifted, self.inner, rows)
 
     def _neighbours(self, frame: Frame, rows: Rows) -> Rows:
         for name in frame.alpha.names:
-            if self.steps.get(name):
-                rows = frame.alpha.step(rows, name, -self.steps[name])
+            if self.amounts.get(name):
+                rows = frame.alpha.step(rows, name, -self.amounts[name])
         return rows
 
 
-class Offset(Operator):
+class Offset(AlongDimensions):
     """y at the recorded alpha nearest to alpha - offset: `Offset(depth=2.5)`, `Offset(time="6h")`.
 
     For dates, a plain number counts days.
@@ -74,24 +67,17 @@ class Offset(Operator):
         self._durations = {
             name for name, by in offsets.items() if isinstance(by, str | datetime.timedelta | np.timedelta64)
         }
-        self.offsets = {
+        self.amounts = {
             name: _days(by, name) if name in self._durations else number(by, f"The offset along {name!r}")
             for name, by in offsets.items()
         }
 
-    def arguments(self) -> dict[str, float]:
-        return dict(self.offsets)
-
-    @property
-    def is_identity(self) -> bool:
-        return not any(self.offsets.values())
-
     def check(self, frame: Frame) -> None:
-        check_dimensions(self, self.offsets, list(frame.alpha.names))
+        check_dimensions(self, self.amounts, list(frame.alpha.names))
         for name, dated in zip(frame.alpha.names, frame.alpha.dated, strict=True):
             if name in self._durations and not dated:
                 raise InputError(f"{name!r} holds numbers, so its offset must be a number, not a duration.")
-        if frame.causal and min(self.offsets.values(), default=0) < 0:
+        if frame.causal and min(self.amounts.values(), default=0) < 0:
             raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
 
     def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
@@ -101,7 +87,7 @@ class Offset(Operator):
         return stand_in(values, values(self.inner, self._neighbours(values.frame, rows)), self.inner, rows)
 
     def _neighbours(self, frame: Frame, rows: Rows) -> Rows:
-        offset = np.array([self.offsets.get(name, 0.0) for name in frame.alpha.names])
+        offset = np.array([self.amounts.get(name, 0.0) for name in frame.alpha.names])
         return frame.alpha.nearest(frame.alpha.points(rows) - offset)
 
 

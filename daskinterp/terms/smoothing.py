@@ -5,12 +5,12 @@ from scipy.ndimage import correlate1d
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Term, Values, check_dimensions, number
+from daskinterp.terms.base import AlongDimensions, Frame, Term, Values, check_dimensions, number
 
 _TRUNCATE = 3.0
 
 
-class Smooth(Operator):
+class Smooth(AlongDimensions):
     """A Gaussian average along any dimensions: `Smooth(row=2, column=2)`, with sigmas in steps.
 
     The kernel ends at three sigmas, the record's edge is repeated, and missing values carry no
@@ -20,18 +20,15 @@ class Smooth(Operator):
     kind = "smooth"
 
     def __init__(self, /, **sigmas: float) -> None:
-        self.sigmas = {dim: number(sigma, f"The sigma along {dim!r}", least=0) for dim, sigma in sigmas.items()}
-
-    def arguments(self) -> dict[str, float]:
-        return dict(self.sigmas)
+        self.amounts = {dim: number(sigma, f"The sigma along {dim!r}", least=0) for dim, sigma in sigmas.items()}
 
     @property
     def is_identity(self) -> bool:
-        return not any(map(self._radius, self.sigmas))
+        return not any(map(self._radius, self.amounts))
 
     def check(self, frame: Frame) -> None:
         components = self.components(frame)
-        check_dimensions(self, self.sigmas, [*frame.alpha.names, *frame.samples, *components])
+        check_dimensions(self, self.amounts, [*frame.alpha.names, *frame.samples, *components])
         if frame.alpha.scattered and any(map(self._radius, frame.alpha.names)):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
 
@@ -55,11 +52,11 @@ class Smooth(Operator):
         return mean.astype(taps[0][0].dtype)
 
     def _radius(self, dim: str) -> int:
-        return int(_TRUNCATE * self.sigmas.get(dim, 0) + 0.5)
+        return int(_TRUNCATE * self.amounts.get(dim, 0) + 0.5)
 
     def _kernel(self, dim: str, past_only: bool = False) -> Array:
         steps = np.arange(-self._radius(dim), 1 if past_only else self._radius(dim) + 1)
-        kernel = np.exp(-0.5 * (steps / self.sigmas[dim]) ** 2)
+        kernel = np.exp(-0.5 * (steps / self.amounts[dim]) ** 2)
         return kernel / kernel.sum()
 
     def _alpha_taps(self, frame: Frame, rows: Rows) -> list[tuple[Rows, float]]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from daskinterp.errors import InputError, suggestion
-from daskinterp.terms.base import Frame, Operator, Term
+from daskinterp.terms.base import AlongDimensions, Frame, Operator, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.hinges import Hinges
@@ -82,8 +82,8 @@ def check_terms(terms: Sequence[Term], frame: Frame) -> None:
 
 
 def _moves_in_alpha(term: Term, frame: Frame) -> bool:
-    if isinstance(term, Shift | Offset | Smooth):
-        return any(term.arguments().get(name) for name in frame.alpha.names)
+    if isinstance(term, AlongDimensions):
+        return any(term.amounts.get(name) for name in frame.alpha.names)
     return isinstance(term, Integral)
 
 
