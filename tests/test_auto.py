@@ -156,3 +156,27 @@ def test_a_carried_reference_is_not_trusted_further_than_it_was_tested(nodes, tm
     assert di.Carried("x") in model.terms
     assert error < 0.3
     assert model.expected_error == pytest.approx(error, rel=0.4)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_model_that_carries_references_serves_part_of_its_samples_and_others(causal, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def record(size):
+        values = gaussian_filter(rng.normal(size=(20, size, size)), (4, 0.3, 0.3), mode="wrap")
+        labels = {"alpha": np.arange(20), "row": np.arange(size), "column": np.arange(size)}
+        x = xr.DataArray(values / values.std(), labels)
+        return x + rng.normal(size=x.shape), x
+
+    y, x = record(40)
+    di.fit(y, x[::3], samples=["row", "column"], causal=causal).save(tmp_path / "model")
+    model = di.load(tmp_path / "model")
+    assert di.Carried("x") in model.terms
+    part = model.apply(y[:, :30])
+    xr.testing.assert_allclose(part[:, :15], model.apply(y)[:, :15])
+
+    other_y, other_x = record(50)
+    with pytest.warns(di.DaskinterpWarning, match="does without them"):
+        estimate = model.apply(other_y)
+    assert estimate.expected_error > 1.05 * model.expected_error
+    np.testing.assert_allclose(np.sqrt(((estimate - other_x) ** 2).mean()), estimate.expected_error, rtol=0.2)

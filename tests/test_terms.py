@@ -131,8 +131,10 @@ def test_the_carried_reference_comes_from_the_other_nodes_while_fitting(seed, sm
     model = di.fit(scrambled(rng, observed), scrambled(rng, reference), method="pooled", terms=terms)
     found = model.apply(scrambled(rng, observed, shuffle=("alpha", "sample"))).sortby("sample")
     np.testing.assert_allclose(plain(found), weights @ at_application, atol=1e-8)
+    part = model.apply(observed[..., 19:4:-1]).sortby("sample")
+    np.testing.assert_allclose(plain(part)[..., 3:-3], (weights @ at_application)[..., 8:17], atol=1e-8)
     with pytest.raises(di.InputError, match="carries references"):
-        model.apply(observed[..., :10])
+        model.apply(observed.assign_coords(sample=observed.sample + 1))
 
 
 def test_own_functions_and_precomputed_estimates():

@@ -42,8 +42,8 @@ def analyse(
     """
     if not isinstance(model, Model):
         raise InputError(f"analyse takes a model first, then y and x, and was given a {type(model).__name__}.")
-    parts, fitted = model._parts, model._parts.filter
-    bound = Estimate.of(parts, y, inputs, np.float64)
+    bound = Estimate.of(model._parts, y, inputs, np.float64)
+    parts, fitted = bound.parts, bound.parts.filter
     observed, outputs = bound.y, parts.layout.components["x"]
     reference = SignalSet.wrap(x, "x", observed.alpha, observed.sample_dims)
     reference = match_components(match_samples(reference, observed), outputs, ~fitted.kept_outputs)

@@ -62,8 +62,6 @@ def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> 
         len(solution.intercepts) > len(fit.rows),
     )
     layout = _layout(fit, terms)
-    expected = np.full(len(kept_outputs), np.nan)
-    expected[kept_outputs] = np.sqrt(_expected_error(choice, fitted, frame))
     samples = len(fit.rows) * math.prod(frame.samples.values())
     missing = Missing(
         samples - int(survey.counts.sum()),
@@ -90,11 +88,20 @@ def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> 
             term.signal: node_signals(fit.inputs.sources[term.signal], frame.positions[term.at_nodes.name])
             for term in terms_of_kind(terms, Carried)
         },
-        expected_error=expected,
+        expected_error=_root_by_component(_expected_error(choice, fitted, frame), kept_outputs),
+        fallback_error=(
+            _root_by_component((choice.fallback or choice).error, kept_outputs) if fitted.has_fallback else None
+        ),
         candidates=_candidate_table(choice, fit.terms),
         missing=missing,
     )
     return Model(parts)
+
+
+def _root_by_component(squared_error: Array, kept_outputs: Array) -> Array:
+    error = np.full(len(kept_outputs), np.nan)
+    error[kept_outputs] = np.sqrt(squared_error)
+    return error
 
 
 def _expected_error(choice: Choice, fitted: Filter, frame: Frame) -> Array:

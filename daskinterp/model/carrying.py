@@ -1,7 +1,10 @@
 """The nodes' own signals, which a model with a carried reference keeps."""
 
+import itertools
 import math
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array, Box, Rows
@@ -9,7 +12,10 @@ from daskinterp.engine import boxes
 from daskinterp.engine.graph import Graph
 from daskinterp.engine.sources import Source
 from daskinterp.engine.window import SlidingWindow, Window
-from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE
+from daskinterp.errors import InputError, warn
+from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
+from daskinterp.terms.carried import Carried
+from daskinterp.terms.specs import terms_of_kind
 
 _CHUNK_VALUES = 2**20
 
@@ -36,6 +42,29 @@ def node_signals(source: Source, rows: Rows) -> xr.Variable:
         (CARRIED_NODE, CARRIED_COMPONENT, *samples),
         signals.compute(scheduler="sync") if source.in_memory else signals,
     )
+
+
+def without_carried(parts: Parts) -> Parts:
+    """The model for samples that the nodes never had: its fallback alone."""
+    if not parts.carried:
+        return parts
+    fitted, nodes = parts.filter, len(parts.nodes[0])
+    cause = "This model carries references, which belong to the samples that it was fitted on, and y has others."
+    if parts.fallback_error is None or terms_of_kind(fitted.terms[:1], Carried):
+        raise InputError(f"{cause} Give y the fit's sample labels, or fit with terms= that carry nothing.")
+    warn(f"{cause} The estimate does without them, and its expected_error says at what cost.")
+    plain = [not terms_of_kind([term], Carried) for term in fitted.terms]
+    columns = np.flatnonzero(np.repeat(plain, fitted.widths))
+    fallback = replace(
+        fitted,
+        terms=tuple(itertools.compress(fitted.terms, plain)),
+        kept=tuple(itertools.compress(fitted.kept, plain)),
+        column_means=fitted.column_means[columns],
+        intercepts=fitted.intercepts[nodes:],
+        has_fallback=False,
+    )
+    weights = parts.weights[nodes:, :, columns]
+    return replace(parts, filter=fallback, weights=weights, carried={}, expected_error=parts.fallback_error)
 
 
 def _take(window: Window | SlidingWindow, row: Rows, box: Box) -> Array:

@@ -16,8 +16,9 @@ from daskinterp.engine.memory import active_workers
 from daskinterp.engine.sources import Source
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
+from daskinterp.model.carrying import without_carried
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
-from daskinterp.signals.alignment import match_components, positions_of, reorder
+from daskinterp.signals.alignment import match_components, positions_of, reorder, subset_of
 from daskinterp.signals.labels import as_numbers
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.carried import Carried
@@ -45,7 +46,8 @@ class Estimate:
         if units and layout.observed_units and units != layout.observed_units:
             warn(f"y is in {units!r}, and the model was fitted on {layout.observed_units!r}. Nothing is converted.")
         signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
-        signals, restore = _in_fitted_order(signals, parts)
+        parts, order = _on_samples(parts, signals)
+        signals, restore = reorder(signals, order), {dim: np.argsort(at) for dim, at in order.items()}
         inputs = _inputs(parts, signals, arrays)
         own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
         if dtype is not None:
@@ -103,23 +105,16 @@ def _inputs(parts: Parts, y: SignalSet, arrays: Mapping[str, xr.DataArray] | Non
     return replace(inputs, frame=frame, typical=parts.typical)
 
 
-def _in_fitted_order(y: SignalSet, parts: Parts) -> tuple[SignalSet, dict[str, Rows]]:
-    """Neighbouring and carried samples mean what they meant at the fit only in the fit's order."""
+def _on_samples(parts: Parts, y: SignalSet) -> tuple[Parts, dict[str, Rows]]:
+    """The model for y's samples, and the order in which their neighbours are what they were at the fit."""
     axes = parts.layout.sample_axes
     if axes is None:
-        return y, {}
-    try:
-        if y.sizes(y.sample_dims) != axes.sizes:
-            raise InputError(f"y has the samples {y.sizes(y.sample_dims)}, and the model has {dict(axes.sizes)}.")
-        positions = positions_of(axes, y, "the model")
-    except InputError as error:
-        if not parts.carried:
-            return y, {}
-        raise InputError(
-            f"{error} This model carries references, which belong to the samples that it was fitted on. Apply it to "
-            "all of them and select afterwards, or fit with terms= that carry nothing."
-        ) from None
-    return reorder(y, positions), {dim: np.argsort(at) for dim, at in positions.items()}
+        return parts, {}
+    subset = subset_of(axes, y)
+    if subset is None:
+        return without_carried(parts), {}
+    carried = {signal: variable.isel(subset) for signal, variable in parts.carried.items()}
+    return replace(parts, carried=carried), positions_of(axes.take(subset), y, "the model")
 
 
 def _dims(y: SignalSet, outputs: list[str]) -> tuple[str, ...]:

@@ -53,5 +53,6 @@ class Parts:
     typical: Mapping[str, Typical]
     carried: Mapping[str, xr.Variable]
     expected_error: Array
+    fallback_error: Array | None  # the same for the fallback alone, if there is one
     candidates: pd.DataFrame
     missing: Missing

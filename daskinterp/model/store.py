@@ -13,8 +13,9 @@ from daskinterp.arrays import Array
 from daskinterp.engine.filtering import Filter
 from daskinterp.errors import InputError
 from daskinterp.io.datasets import format_of, open_group, write_groups
-from daskinterp.io.locations import Location, staged
+from daskinterp.io.locations import Location
 from daskinterp.io.readers import open_signals
+from daskinterp.io.replacing import staged
 from daskinterp.io.zarr_input import WRITTEN
 from daskinterp.model.carrying import carried_chunk
 from daskinterp.model.parts import CANDIDATE_COLUMNS, Layout, Missing, Parts
@@ -96,6 +97,7 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
             "kept_observed": ("y_component", fitted.kept_observed),
             "kept_outputs": ("x_component", fitted.kept_outputs),
             "expected_error": ("x_component", parts.expected_error),
+            **({} if parts.fallback_error is None else {"fallback_error": ("x_component", parts.fallback_error)}),
             **{f"node_alpha_{axis}": ("node", column) for axis, column in enumerate(parts.nodes)},
             **{
                 f"{signal}_{name}": (f"{signal}_component", values)
@@ -141,7 +143,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
     def values(name: str) -> Array:
         found = root[name].values
         # An absent chunk reads as NaN, which no fit produces here.
-        if name != "expected_error" and pd.isna(found).any():
+        if not name.endswith("_error") and pd.isna(found).any():
             raise ValueError(f"{name} has missing values")
         return found
 
@@ -175,6 +177,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         typical={name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]},
         carried={signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]},
         expected_error=values("expected_error"),
+        fallback_error=values("fallback_error") if fitted.has_fallback else None,
         candidates=open_group(source, "candidates")
         .to_dataframe()[CANDIDATE_COLUMNS]
         .astype({"solver": str, "terms": str}),

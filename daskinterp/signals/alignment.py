@@ -48,6 +48,9 @@ class Axes:
     def label(self, flat: Array) -> xr.DataArray:
         return xr.DataArray(flat.reshape(tuple(self.sizes.values())), self.coords.coords, tuple(self.sizes))
 
+    def take(self, positions: Mapping[str, Rows]) -> "Axes":
+        return Axes({**self.sizes, **{dim: len(at) for dim, at in positions.items()}}, self.coords.isel(positions))
+
     def same_labels(self, other: "Axes") -> bool:
         """Whether entries at the same position could be the same quantity."""
         mine, theirs = (
@@ -84,6 +87,21 @@ def positions_of(axes: Axes, signals: SignalSet, owner: str, optional: Array | N
                     f"Its own are {listing(present[:9], 4)}. Give both the same coordinate."
                 )
             found[dim] = np.maximum(at, 0)
+    return found
+
+
+def subset_of(axes: Axes, signals: SignalSet) -> dict[str, Rows] | None:
+    """The positions in `axes`, ascending, that `signals` has; None if it has any other, or that is unknown."""
+    found = {}
+    for dim, size in axes.sizes.items():
+        known, present = axes.coords.indexes.get(dim), signals.array.indexes.get(dim)
+        if known is None or present is None or known.equals(present):
+            if signals.array.sizes[dim] != size:
+                return None
+        elif not (known.is_unique and present.is_unique) or ((at := _indexer(present, known)) < 0).any():
+            return None
+        elif len(at) < size:
+            found[dim] = np.sort(at)
     return found
 
 
