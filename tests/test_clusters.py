@@ -22,12 +22,13 @@ from daskinterp.io.locations import Location
 from daskinterp.pipeline.cluster_config import (
     JobQueueConfig,
     LocalConfig,
+    Resources,
     SchedulerConfig,
     ThreadsConfig,
     load_cluster,
 )
-from daskinterp.pipeline.clusters import Resources, Terminated, connect, terminate_cleanly
-from daskinterp.pipeline.interrupts import uninterrupted
+from daskinterp.pipeline.clusters import connect
+from daskinterp.pipeline.interrupts import Terminated, terminate_cleanly, uninterrupted
 from daskinterp.pipeline.worker_jobs import cluster_options
 from tests.services.processes import background, descendants, free_port, is_running, wait_for
 from tests.services.s3 import s3_server

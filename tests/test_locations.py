@@ -14,7 +14,9 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 from daskinterp.errors import InputError, StorageError
 from daskinterp.io import replacing
-from daskinterp.io.locations import Location, publish, redact, reuse_files, staged
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
+from daskinterp.io.replacing import publish, reuse_files, staged
 from tests.services.s3 import SECRET, s3_server
 
 

@@ -30,7 +30,8 @@ def demo(
 ) -> None:
     """Make a drifting sensor array, run the whole pipeline on a local cluster, and print the scores."""
     from daskinterp.io.datasets import write_groups
-    from daskinterp.io.locations import Location, staged
+    from daskinterp.io.locations import Location
+    from daskinterp.io.replacing import staged
     from daskinterp.synthetic import drifting_mixture
 
     pipeline = folder / "demo.yaml"

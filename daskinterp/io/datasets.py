@@ -10,7 +10,8 @@ import xarray as xr
 import zarr
 
 from daskinterp.errors import InputError, StorageError
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 
 
 def root_attributes(location: Location) -> dict[str, Any]:

@@ -15,9 +15,11 @@ import xarray as xr
 
 from daskinterp.errors import InputError, StorageError
 from daskinterp.io.export_table import write_csv
-from daskinterp.io.locations import Location, redact, staged
+from daskinterp.io.locations import Location
 from daskinterp.io.netcdf_input import LIBRARY_LOCK
 from daskinterp.io.readers import open_signals
+from daskinterp.io.redaction import redact
+from daskinterp.io.replacing import staged
 from daskinterp.io.sources import PathLike, StorageOptions
 
 VALUES_PER_BLOCK = 2**22

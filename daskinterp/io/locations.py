@@ -1,4 +1,4 @@
-"""Paths and URLs behind one interface, and the ways to replace what they hold safely."""
+"""Paths and URLs behind one interface."""
 
 from __future__ import annotations
 
@@ -19,16 +19,11 @@ from daskinterp.io.replacing import (
     ZARR_ROOTS,
     draft_of,
     object_keys,
-    publish,
     remove_objects,
-    reuse_files,
-    staged,
 )
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
-
-__all__ = ["Location", "publish", "redact", "reuse_files", "staged"]
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+(://|::)", re.IGNORECASE)
 

@@ -19,7 +19,8 @@ import filelock
 import psutil
 
 from daskinterp.errors import InputError, StorageError
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 
 HEARTBEAT_SECONDS = 5.0
 LEASE_SECONDS = 60.0

@@ -12,7 +12,8 @@ from xarray.core import indexing
 
 from daskinterp.errors import InputError, StorageError, import_extra
 from daskinterp.io.lazy import Key, lazy_variable, placeholder_dims
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 
 # The netCDF and HDF5 libraries are not thread-safe, even across different files.
 LIBRARY_LOCK = threading.RLock()

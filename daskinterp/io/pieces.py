@@ -11,8 +11,9 @@ from xarray.conventions import decode_cf_variable
 
 from daskinterp.errors import InputError, StorageError, listing, suggestion
 from daskinterp.io.lazy import placeholder_dims
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
 from daskinterp.io.netcdf_input import netcdf_variables
+from daskinterp.io.redaction import redact
 from daskinterp.io.zarr_input import is_zarr, zarr_variables
 
 REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.errors import InputError, StorageError
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
 from daskinterp.io.pieces import PACKING, Piece
+from daskinterp.io.redaction import redact
 from daskinterp.io.sources import PathLike, StorageOptions, open_source
 from daskinterp.io.zarr_input import ZarrReader
 

@@ -15,7 +15,8 @@ from xarray.core import indexing
 
 from daskinterp.errors import InputError, StorageError
 from daskinterp.io.lazy import Key, lazy_variable, placeholder_dims
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 
 SIGNALS_FORMAT = "signals"
 SIGNALS_VERSION = 1

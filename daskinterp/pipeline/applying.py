@@ -28,7 +28,8 @@ from daskinterp.io.estimate_store import (
     mark_complete,
     stored_chunks,
 )
-from daskinterp.io.locations import Location, publish, reuse_files
+from daskinterp.io.locations import Location
+from daskinterp.io.replacing import publish, reuse_files
 from daskinterp.model.estimate import Estimate
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.fingerprints import fingerprint, label_hashes

@@ -27,13 +27,10 @@ from daskinterp.pipeline.cluster_config import (
 from daskinterp.pipeline.interrupts import (
     Terminated,
     children_ignore_ctrl_c,
-    terminate_cleanly,
     uninterrupted,
 )
 from daskinterp.pipeline.worker_checks import check_package, check_stores
 from daskinterp.pipeline.worker_jobs import WorkerJobs
-
-__all__ = ["Resources", "Terminated", "connect", "terminate_cleanly"]
 
 ACTIVE_CLIENT_TIMEOUT = 60.0
 PREEMPTIONS_PER_TASK = 10

@@ -17,7 +17,8 @@ from pydantic import (
 )
 
 from daskinterp.errors import InputError, listing
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 from daskinterp.pipeline.cluster_config import ClusterConfig, LocalConfig, load_cluster, parse_cluster
 from daskinterp.pipeline.schema import (
     Count,

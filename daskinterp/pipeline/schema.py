@@ -19,7 +19,8 @@ from pydantic import (
 )
 
 from daskinterp.errors import InputError, listing, suggestion
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 from daskinterp.pipeline.yaml_file import printable_key
 
 T = TypeVar("T")

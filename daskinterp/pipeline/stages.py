@@ -14,8 +14,8 @@ from daskinterp.errors import DaskinterpWarning, warn
 from daskinterp.io.datasets import open_group, root_attributes, write_groups
 from daskinterp.io.estimate_store import VARIABLE
 from daskinterp.io.export import export_csv, export_netcdf
-from daskinterp.io.locations import publish, staged
 from daskinterp.io.readers import open_signals
+from daskinterp.io.replacing import publish, staged
 from daskinterp.model import store
 from daskinterp.pipeline import netting
 from daskinterp.pipeline.currency import Currency

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NoReturn
 import yaml
 
 from daskinterp.errors import InputError
-from daskinterp.io.locations import redact
+from daskinterp.io.redaction import redact
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 32

@@ -21,7 +21,8 @@ def main(cluster, folder):
 
     from daskinterp.io.locations import Location
     from daskinterp.pipeline.cluster_config import load_cluster
-    from daskinterp.pipeline.clusters import Terminated, connect, terminate_cleanly
+    from daskinterp.pipeline.clusters import connect
+    from daskinterp.pipeline.interrupts import Terminated, terminate_cleanly
 
     try:
         with terminate_cleanly(), connect(load_cluster(cluster), stores=[Location(folder)]):

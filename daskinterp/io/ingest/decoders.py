@@ -11,7 +11,8 @@ import numpy as np
 from natsort import natsorted, ns
 
 from daskinterp.errors import InputError, import_extra, warn
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 from daskinterp.io.sources import expand
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".pgm", ".ppm", ".jp2")

@@ -16,7 +16,8 @@ import numpy as np
 from daskinterp.errors import InputError, warn
 from daskinterp.io.ingest.columns import CELLS_PER_BATCH, Batch, column_positions, plain_name
 from daskinterp.io.ingest.options import TableOptions
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 
 LONGEST_LINE = 2**20
 LAST_HEADER_LINE = 200

@@ -9,7 +9,8 @@ import numpy as np
 from daskinterp.errors import InputError, import_extra
 from daskinterp.io.ingest.columns import CELLS_PER_BATCH, Batch, column_positions
 from daskinterp.io.ingest.options import TableOptions
-from daskinterp.io.locations import Location, redact
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
 
 
 class ParquetTable:

@@ -11,7 +11,9 @@ import xarray as xr
 import zarr
 
 from daskinterp.errors import InputError, StorageError
-from daskinterp.io.locations import Location, redact, staged
+from daskinterp.io.locations import Location
+from daskinterp.io.redaction import redact
+from daskinterp.io.replacing import staged
 from daskinterp.io.zarr_input import SIGNALS_FORMAT, SIGNALS_VERSION, WRITTEN
 
 CHUNK_BYTES = 2 * 2**20
