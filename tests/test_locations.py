@@ -181,7 +181,7 @@ def test_publishing_nothing_is_an_error(root):
 
 
 def test_the_draft_of_a_dead_process_is_cleared(tmp_path):
-    code = "import os, sys; from daskinterp.io.locations import *\n"
+    code = "import os, sys; from daskinterp.io.locations import Location; from daskinterp.io.replacing import *\n"
     code += "with staged(Location(sys.argv[1])) as s: s.write_bytes(b'1'); os._exit(0)"
     subprocess.run([sys.executable, "-c", code, tmp_path / "a"], check=True)
     assert len(os.listdir(tmp_path)) == 1
