@@ -13,7 +13,7 @@ from daskinterp.model.fitting import Fit
 from daskinterp.model.options import Options
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.synthetic import drifting_mixture
-from tests.signals import pair, plain, scrambled
+from tests.signals import labelled, pair, plain, scrambled
 
 
 @pytest.fixture(scope="module")
@@ -180,3 +180,13 @@ def test_a_model_that_carries_references_serves_part_of_its_samples_and_others(c
         estimate = model.apply(other_y)
     assert estimate.expected_error > 1.05 * model.expected_error
     np.testing.assert_allclose(np.sqrt(((estimate - other_x) ** 2).mean()), estimate.expected_error, rtol=0.2)
+
+
+def test_under_smooth_drift_the_outer_nodes_do_not_set_the_stated_error():
+    rng, alphas = np.random.default_rng(0), np.arange(25)
+    x = 5 + rng.normal(size=(25, 2, 400))
+    y = (1 + alphas / 50)[:, None, None] * (rng.normal(size=(4, 2)) @ x) + 0.05 * rng.normal(size=(25, 4, 400))
+    y, x = labelled(y, alphas, "sensor"), labelled(x, alphas, "source")
+    model = di.fit(y, x[2::5], method="wiener")
+    real = ((model.apply(y) - x) ** 2).drop_sel(alpha=model.nodes).mean(["alpha", "sample"]) ** 0.5
+    assert ((real < model.expected_error) & (model.expected_error < 2 * real)).all()

@@ -9,12 +9,12 @@ import numpy as np
 
 from daskinterp.algebra.averaging import mix, soft_shares
 from daskinterp.algebra.local import Setting
-from daskinterp.algebra.moments import pool
 from daskinterp.algebra.space import Space, Terms
 from daskinterp.algebra.validation import (
     Evidence,
     Fold,
     error_on_test,
+    fold_shares,
     held_out_filters,
     interpolation_error,
     make_folds,
@@ -54,20 +54,20 @@ class Search:
     def __init__(self, evidence: Evidence, space: Space, parallel_map: ParallelMap) -> None:
         self._evidence, self._space, self._map = evidence, space, parallel_map
         self._errors: dict[Setting, Array] = {}  # (fold, output)
-        variance = pool(evidence.only(()).moments, np.ones(len(evidence.node_of))).variance
-        self._per_variance = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        self._per_variance = evidence.per_variance
         self._penalties, folds = space.affordable(evidence)
         self._folds = make_folds(evidence, folds)
-        counts = np.array([evidence.moments.count[fold.test].sum() for fold in self._folds])
-        self._fold_shares = counts / counts.sum()
+        self._fold_shares = fold_shares(evidence, self._folds, space.families[0])
 
     def best(self) -> Choice:
         local = self._best_local()
         if not self._space.paper_terms:
             return local
-        nodes = len(self._evidence.nodes)
-        terms = self._space.paper_terms[:nodes]
-        paper = self.paper(terms, np.linspace(0, nodes - 1, len(terms)).astype(int).tolist())
+        # Each term is solved at one node alone, which must not be a nearly empty one.
+        counts = np.bincount(self._evidence.node_of, self._evidence.moments.count)
+        nodes = np.flatnonzero(counts >= np.median(counts) / 2)
+        terms = self._space.paper_terms[: len(nodes)]
+        paper = self.paper(terms, nodes[np.linspace(0, len(nodes) - 1, len(terms)).astype(int)].tolist())
         wins = paper.candidates[0].score < (1 - _LEAST_GAIN) * self._relative(local.error)
         winner, loser = (paper, local) if wins else (local, paper)
         winner.candidates.extend(candidate._replace(share=0.0) for candidate in loser.candidates)

@@ -11,6 +11,9 @@ from daskinterp.algebra.local import LocalSolver, Setting
 from daskinterp.algebra.moments import Moments, pool, squared_error
 from daskinterp.arrays import Array
 
+# A net leaves half a spacing past each outer node. Under linear drift, its mean error is this share of a fold's.
+_LEAST_OUTER_SHARE = 1 / 12
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -26,6 +29,12 @@ class Evidence:
     @property
     def width(self) -> int:
         return sum(map(len, self.term_columns))
+
+    @property
+    def per_variance(self) -> Array:
+        """What makes the outputs' errors comparable; zero for one that is constant."""
+        variance = pool(self.only(()).moments, np.ones(len(self.node_of))).variance
+        return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
 
     def solver(self, usable: Array | None = None) -> LocalSolver:
         usable = np.ones(len(self.node_of), dtype=bool) if usable is None else usable
@@ -57,6 +66,7 @@ class Fold:
     test: Array
     anchors: Array
     shares: Array
+    beyond: bool = False  # the test lies outside the other nodes
 
 
 def column_ranges(widths: Sequence[int]) -> list[Array]:
@@ -74,7 +84,7 @@ def make_folds(evidence: Evidence, most: int) -> list[Fold]:
         blend = nodes.blend_others(node)
         used = blend.shares[0] > 0
         train = node_of < node if nodes.causal else node_of != node
-        folds.append(Fold(train, node_of == node, blend.nodes[0][used], blend.shares[0][used]))
+        folds.append(Fold(train, node_of == node, blend.nodes[0][used], blend.shares[0][used], blend.beyond[0]))
     if len(nodes) < 3:
         for entry, node in enumerate(node_of):
             test = np.arange(len(node_of)) == entry
@@ -84,6 +94,26 @@ def make_folds(evidence: Evidence, most: int) -> list[Fold]:
         everything = np.ones(1, dtype=bool)
         folds.append(Fold(everything, everything, np.zeros(1, dtype=int), np.ones(1)))
     return folds[: max(most, 2)]
+
+
+def fold_shares(evidence: Evidence, folds: list[Fold], terms: Sequence[int]) -> Array:
+    """How much each fold counts: by its samples, and less for an outer node if the drift is smooth.
+
+    Leaving out an outer node holds a filter for a whole spacing, which a net never asks. Under smooth
+    drift that error dwarfs the others, and the search would pick whatever extrapolates best. The
+    nodes' own filters of `terms` show whether it does.
+    """
+    shares = np.array([evidence.moments.count[fold.test].sum() for fold in folds], dtype=float)
+    beyond = np.array([fold.beyond for fold in folds])
+    if beyond.any() and not beyond.all() and not evidence.nodes.causal:
+        evidence, own = evidence.only(terms), [Setting(tuple(range(len(terms))), 0.0, 0.0)]
+        errors = np.vstack([error_on_test(evidence, fold, *held_out_filters(evidence, fold, own)) for fold in folds])
+        errors = errors @ evidence.per_variance
+        inner, outer = (np.average(errors[part], weights=shares[part]) for part in (~beyond, beyond))
+        # Noise alone makes an outer fold's error up to twice an inner one's.
+        if outer > 2 * inner:
+            shares[beyond] *= max(_LEAST_OUTER_SHARE, (2 * inner / outer) ** 2)
+    return shares / shares.sum()
 
 
 def held_out_filters(evidence: Evidence, fold: Fold, settings: list[Setting]) -> tuple[Array, Array]:
