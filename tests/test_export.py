@@ -127,3 +127,9 @@ def test_unfinished_estimates_and_unsafe_targets_are_refused(tmp_path, write):
     for target in (tmp_path / "a", path / "zarr.json"):
         with pytest.raises(InputError, match="a file elsewhere"):
             write(path, target)
+
+
+def test_times_that_are_known_to_be_utc_say_so(tmp_path):
+    dataset = estimate()
+    dataset.time.attrs["time_zone"] = "UTC"
+    assert rows(dataset, tmp_path)[2][0] == "2024-03-12 08:00:00Z"

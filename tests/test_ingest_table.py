@@ -11,6 +11,7 @@ import xarray as xr
 from daskinterp.errors import DaskinterpWarning, InputError
 from daskinterp.io.ingest import TableOptions, delimited, ingest_table, store
 from daskinterp.io.readers import open_signals
+from daskinterp.io.signatures import signal_signatures
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = Path(os.environ.get("DASKINTERP_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -235,3 +236,33 @@ def test_both_air_quality_files_give_the_same_weeks(tmp_path):
             array = open_signals(tmp_path / file, variable)
             assert array.time[0] == np.datetime64("2004-03-11")
             np.testing.assert_array_equal(array, table[names].to_numpy().reshape(55, 168, -1).swapaxes(1, 2))
+
+
+def test_the_index_of_a_pandas_table_goes_by_the_name_that_pandas_gives_it(tmp_path):
+    assert_is_the_sample(ingested(tmp_path, TABLE.removeprefix("Date"), time=["Unnamed: 0", "Time"]))
+
+
+def test_a_column_cannot_be_its_own_reference(tmp_path):
+    with pytest.raises(InputError, match="'CO' is in both"):
+        ingested(tmp_path, TABLE, observed=["Sensor A", "CO"])
+
+
+def test_a_stray_date_gets_a_warning(tmp_path):
+    with pytest.warns(DaskinterpWarning, match="from 2014-03-12.*stray date"):
+        ingested(tmp_path, TABLE + "2014-03-12,00:00,1,2,3\n")
+
+
+@pytest.mark.parametrize(("zone", "attrs"), [("", {}), ("+01:00", {"time_zone": "UTC"})])
+def test_times_are_marked_as_utc_only_if_the_table_had_zones(tmp_path, zone, attrs):
+    assert series(tmp_path, [(f"2024-03-12 0{hour}:00{zone}", 1) for hour in (3, 4)]).time.attrs == attrs
+
+
+def test_a_table_that_has_grown_leaves_the_old_signals_as_they_were(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "CHUNK_BYTES", 8 * 24 * 4)
+    options, found = TableOptions(time=["t"], observed=["v"], window="day"), []
+    for days in (9, 14):
+        times = pd.date_range("2024", periods=24 * days, freq="h", name="t")
+        pd.DataFrame({"v": np.arange(len(times))}, times).to_csv(tmp_path / "log.csv")
+        ingest_table(tmp_path / "log.csv", tmp_path / "out.zarr", options, overwrite=True)
+        found.append(signal_signatures(tmp_path / "out.zarr", "y", alpha=["time"])[:9])
+    assert (found[0] == found[1]).tolist() == [True] * 8 + [False]

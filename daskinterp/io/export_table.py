@@ -24,8 +24,9 @@ def write_csv(estimate: xr.DataArray, alpha: Sequence[str], samples: Sequence[st
     unit = _time_unit(list(labels.values()))
     # An ingested table has a window's start for alpha, and an offset within it for the sample.
     is_windowed = len(alpha) == 1 and [label.dtype.kind for label in labels.values()] == ["M", "m"]
+    zones = {name: "Z" * (each.attrs.get("time_zone") == "UTC") for name, each in labels.items()}
     if not is_windowed:
-        labels = {name: xr.Variable(each.dims, _cells(each.values, unit)) for name, each in labels.items()}
+        labels = {name: xr.Variable(each.dims, _cells(each.values, unit, zones[name])) for name, each in labels.items()}
     header = [_as_text(name) for name in [*(alpha if is_windowed else labels), *value_names]]
     texts = itertools.chain(header, *(each.values.flat for each in labels.values() if each.dtype == object))
     # A spreadsheet takes a file for UTF-8 only if it has the byte-order mark.
@@ -39,7 +40,7 @@ def write_csv(estimate: xr.DataArray, alpha: Sequence[str], samples: Sequence[st
                 each.isel(block, missing_dims="ignore").set_dims(sizes).values.ravel() for each in labels.values()
             ]
             if is_windowed:
-                columns = [_cells(columns[0] + columns[1], unit)]
+                columns = [_cells(columns[0] + columns[1], unit, zones[alpha[0]])]
             numbers = np.ascontiguousarray(values.values).reshape(len(columns[0]), -1)
             table = pd.DataFrame(numbers.view(numbers.real.dtype), index=pd.MultiIndex.from_arrays(columns))
             table.to_csv(file, header=False, lineterminator="\r\n")
@@ -73,11 +74,11 @@ def _time_unit(labels: list[xr.Variable]) -> str:
     return next(exact, "ns")
 
 
-def _cells(labels: np.ndarray, time_unit: str) -> np.ndarray:
+def _cells(labels: np.ndarray, time_unit: str, zone: str) -> np.ndarray:
     if labels.dtype.kind in "biuf":
         return labels
     if labels.dtype.kind == "M":
-        return np.char.replace(labels.astype(f"M8[{time_unit}]").astype(str), "T", " ")
+        return np.char.replace(labels.astype(f"M8[{time_unit}]").astype(str), "T", " ") + zone
     items = pd.to_timedelta(labels.ravel()) if labels.dtype.kind == "m" else labels.ravel()
     return np.array([_as_text(str(item)) for item in items], object).reshape(labels.shape)
 

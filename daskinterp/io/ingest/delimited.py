@@ -21,6 +21,7 @@ from daskinterp.io.redaction import redact
 
 LONGEST_LINE = 2**20
 LAST_HEADER_LINE = 200
+_BLANK_NAME = "Unnamed: 0"  # pandas writes an index with no name, and reads it back under this one
 DELIMITERS = (",", ";", "\t", "|", " ")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 BYTE_ORDER_MARKS = {
@@ -178,6 +179,7 @@ def _candidates(source: Location, encoding: str, delimiter: str, wanted: set[str
         try:
             for names in reader:
                 if any(map(str.strip, names)):
+                    names[0] = names[0] if names[0].strip() else _BLANK_NAME
                     matches = len(wanted.intersection(map(plain_name, names)))
                     yield Header(encoding, delimiter, reader.line_num, names, matches)
         except csv.Error:  # under the wrong delimiter, a whole line is one field

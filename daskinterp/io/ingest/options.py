@@ -40,6 +40,8 @@ class TableOptions:
                 raise InputError(f"Give columns as a list, such as [{names!r}].")
             if repeated := [name for name, count in Counter(names).items() if count > 1]:
                 raise InputError(f"The column {repeated[0]!r} is listed twice. List it once.")
+        if both := [name for name in self.reference if name in self.observed]:
+            raise InputError(f"{both[0]!r} is in both --observed and --reference, so the filter would just copy it.")
         if self.repeats not in REPEATS:
             raise InputError(f"--repeats cannot be {self.repeats!r}. {suggestion(self.repeats, REPEATS)}")
         if self.decimal not in (None, ".", ","):

@@ -34,6 +34,7 @@ class Records:
         if not self._batches:
             raise InputError(f"{self.source} has no rows of data under its header. Check the file.")
         self._order = timestamps.settled_order()
+        self.zoned = timestamps.gives_utc
 
     def between(self, start: float, end: float) -> Iterator[Rows]:
         """The rows with start <= time < end, in batches, in the order of the file."""
@@ -56,7 +57,7 @@ class Records:
                 raise InputError(
                     f"{self.source}, line {batch.lines[row]}: {' '.join(time_cells[row])[:60]!r} is not a "
                     "date and time. Mend or remove the row, or give --time-format: a strptime format, "
-                    "'unix', 'unix-ms' or 'excel'."
+                    "'unix', 'unix-ms' or 'excel'. A zone must be Z, UTC or an offset: names such as CST are ambiguous."
                 )
         records = np.empty(dated.sum(), self._dtype)
         records["line"], records["times"] = batch.lines[dated], times[dated]

@@ -1,10 +1,14 @@
 """The signal store that ingest writes."""
 
+import filecmp
 import json
 import math
+import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -64,6 +68,8 @@ def new_store(source: Location, target: Location, overwrite: bool) -> Iterator[z
                 warnings.filterwarnings("ignore", "Consolidated metadata")
                 zarr.consolidate_metadata(group.store)
             check_paths(source, target, overwrite)  # something may have appeared meanwhile
+            if target.is_local and target.exists():
+                _keep_times_of_unchanged_files(Path(target.path), Path(staging.path))
     except StorageError:
         raise
     except OSError as error:
@@ -86,8 +92,18 @@ def create_variable(
     )
 
 
-def write_coordinates(group: zarr.Group, coords: dict[str, tuple[str, np.ndarray]]) -> None:
+def write_coordinates(group: zarr.Group, coords: dict[str, tuple[Any, ...]]) -> None:
     xr.Dataset(coords, attrs=dict(group.attrs)).to_zarr(group.store, mode="a", consolidated=False)
+
+
+def _keep_times_of_unchanged_files(old: Path, new: Path) -> None:
+    """A run tells changed chunks by their times, and should not redo what a longer file left as it was."""
+    for file in new.rglob("*"):
+        before = old / file.relative_to(new)
+        with suppress(OSError):
+            if filecmp.cmp(before, file, shallow=False):
+                status = before.stat()
+                os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def _is_signal_store(target: Location) -> bool:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import zarr
@@ -59,8 +60,12 @@ def ingest_table(
 def _write(group: zarr.Group, records: Records, grid: Grid, request: Request, options: TableOptions) -> Sizes:
     names, split = options.value_columns, len(options.observed)
     variables = {"y": ("sensor", slice(split))} | ({"x": ("target", slice(split, None))} if options.reference else {})
-    slab, _, _ = chunk_shape((grid.count, len(names), grid.steps), 8)
-    coords = {"time": ("time", grid.starts()), "step": ("step", grid.offsets())}
+    # The chunks do not depend on the table's length, so those of a table that has grown stay as they were.
+    slab = min(grid.count, chunk_shape((2**31, len(names), grid.steps), 8)[0])
+    coords: dict[str, tuple[Any, ...]] = {
+        "time": ("time", grid.starts(), {"time_zone": "UTC"} if records.zoned else {}),
+        "step": ("step", grid.offsets()),
+    }
     sizes, arrays = {}, {}
     for name, (dim, columns) in variables.items():
         coords[dim] = (dim, np.array(names[columns], object))

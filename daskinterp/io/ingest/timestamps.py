@@ -60,6 +60,11 @@ class TimestampReader:
         self._narrow_orders(readable, texts, lines)
         return times
 
+    @property
+    def gives_utc(self) -> bool:
+        """Whether the times read so far are known to be UTC, rather than some clock's."""
+        return True in self.zoned or bool(re.search("^unix|%[zZ]", self.time_format or ""))
+
     def _narrow_orders(self, readable: np.ndarray, texts: list[str], lines: np.ndarray) -> None:
         telling = readable[:, 0] != readable[:, 1]
         if len(self.orders) == 2 and telling.any():

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskinterp.errors import InputError
+from daskinterp.errors import InputError, warn
 from daskinterp.io.ingest.options import TableOptions
 from daskinterp.io.ingest.records import Records
 from daskinterp.io.ingest.timestamps import DAY, read_duration, read_instant, show_duration, show_instant
 
 MOST_VALUES_PER_WINDOW = 2**24
 MOST_STEPS_PER_ROW = 1000
+_USUAL_STEPS_PER_ROW = 20
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,14 @@ def plan_grid(records: Records, request: Request, options: TableOptions) -> Grid
     span = f"{records.source} runs from {show_instant(survey.first)} to {show_instant(survey.last)}"
     if count < 1:
         raise InputError(f"{span}, which holds no whole window. Give a shorter --window.")
+    sparse = (
+        f"{span}, and its {survey.rows} rows leave nearly every step of {show_duration(step)} empty. "
+        "Mend any stray date, or give --start, --end or --step."
+    )
     if steps > max(10**6, MOST_STEPS_PER_ROW * survey.rows):
-        raise InputError(
-            f"{span}, and its {survey.rows} rows would leave nearly every step of {show_duration(step)} "
-            "empty. Mend any stray date, or give --start, --end or --step."
-        )
+        raise InputError(sparse)
+    if steps > _USUAL_STEPS_PER_ROW * survey.rows:
+        warn(sparse)
     return Grid(start, window, count, step, (survey.first - start) % step if on_lattice else 0, slack)
 
 
