@@ -73,3 +73,14 @@ def test_a_node_with_nothing_usable_is_dropped_with_a_warning(method, lost):
 def test_constant_data_give_the_constant():
     y, x = pair()
     np.testing.assert_allclose(di.fit(y * 0 + 0.1, x[NODES] * 0 + 3).apply(y), 3)
+
+
+def test_a_lost_node_names_the_components_that_it_lacks():
+    y, x = pair()
+    x = x.assign_coords(source=["co", "no2"])[NODES]
+    x[0, 1] = np.nan
+    with pytest.warns(di.DaskinterpWarning, match="components of x have no value at some: no2; fit them apart"):
+        di.fit(y, x, method="pooled")
+    x[1:, 0] = np.nan
+    with pytest.raises(di.InputError, match="co, no2; fit them apart"):
+        di.fit(y, x, method="pooled")

@@ -137,3 +137,18 @@ def test_on_a_grid(space):
 def test_refusals(options, message):
     with pytest.raises(di.InputError, match=message):
         di.select_net(walk(0), **options)
+
+
+@pytest.mark.parametrize("thin", ["y", "x"])
+def test_a_signal_that_is_mostly_missing_is_a_node_only_if_it_must_be(thin):
+    arrays = dict(zip("yx", (array.assign_coords(alpha=np.arange(9)) for array in pair()), strict=True))
+    assert 4 in di.select_net(**arrays, size=3).nodes
+    arrays[thin][4, 0, 3:] = np.nan
+    assert 4 not in di.select_net(**arrays, size=3).nodes
+    assert 4 in di.select_net(**arrays, size=9).nodes
+
+
+def test_the_radius_in_alpha_is_given_for_any_net():
+    y = walk(0)
+    net = di.select_net(y, size=3, space="signal")
+    assert net.epsilon_alpha == pytest.approx(distances(y, "alpha")[np.isin(y.alpha, net.nodes)].min(axis=0).max())

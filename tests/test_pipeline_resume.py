@@ -39,7 +39,7 @@ def test_a_second_run_starts_no_cluster_and_writes_nothing(project):
         (lambda project: project.set(net={"size": 2}), ["select", "fit", "apply"]),
         (lambda project: project.set(filter=FILTER | {"ridge": 1}), ["fit", "apply"]),
         (lambda project: project.set(estimate={"dtype": "float32"}), ["apply"]),
-        (lambda project: project.scale("y", slice(None)), ["fit", "apply"]),
+        (lambda project: project.scale("y", slice(None)), ["select", "fit", "apply"]),
         (lambda project: project.scale("x", slice(None)), ["select", "fit", "apply"]),
     ],
     ids=["net", "filter", "dtype", "y", "x"],

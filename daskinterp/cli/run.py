@@ -69,6 +69,8 @@ def _net_line(net: dict[str, Any]) -> str:
 def _result_lines(result: dict[str, Any]) -> list[str]:
     lines, metrics = [_net_line(result["net"])], result["metrics"]
     if metrics:
+        if dropped := metrics["missing"]["nodes"]:
+            lines.append(f"{len(dropped)} of them had no usable sample: {listing(dropped)}")
         keys = ("held_out_mse", "score", "expected_mse", "node_mse")
         rows = [
             [name, *map(figures.get, keys)] for name, figures in {"daskinterp": metrics, **metrics["baselines"]}.items()

@@ -6,12 +6,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import cftime
+import numpy as np
 import xarray as xr
 import zarr
 
 from daskinterp.errors import InputError, StorageError
 from daskinterp.io.locations import Location
 from daskinterp.io.redaction import redact
+
+# CF does not say whether dates were NumPy's or cftime's, and the two do not compare.
+_DATE_TYPES = "daskinterp_date_types"
 
 
 def root_attributes(location: Location) -> dict[str, Any]:
@@ -32,15 +37,33 @@ def format_of(location: Location) -> str | None:
 
 def open_group(location: Location, group: str | None = None) -> xr.Dataset:
     store: Any = location.store(read_only=True)
-    return xr.open_zarr(store, group=group, chunks=None, consolidated=False, zarr_format=3)
+    types = root_attributes(location / group if group else location).get(_DATE_TYPES, {})
+    coders: Any = {name: _date_coder(dtype) for name, dtype in types.items()}
+    opened = xr.open_zarr(store, group, chunks=None, consolidated=False, zarr_format=3, decode_times=coders or True)
+    opened.attrs.pop(_DATE_TYPES, None)
+    return opened
+
+
+def _date_coder(dtype: str) -> xr.coders.CFDatetimeCoder:
+    if dtype == "object":
+        return xr.coders.CFDatetimeCoder(use_cftime=True)
+    unit: Any = np.datetime_data(dtype)[0]
+    return xr.coders.CFDatetimeCoder(use_cftime=False, time_unit=unit)
 
 
 def write_groups(location: Location, groups: Mapping[str, xr.Dataset]) -> None:
     """Write datasets by group, "" being the root, and consolidate."""
     with writing(location):
         for name, dataset in groups.items():
-            write_group(location, dataset, name)
+            dates = {key: part.dtype.name for key, part in dataset.variables.items() if _holds_dates(part)}
+            write_group(location, dataset.assign_attrs({_DATE_TYPES: dates} if dates else {}), name)
         zarr.consolidate_metadata(location.store())
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype == object:
+        return bool(variable.size) and isinstance(variable.values.flat[0], cftime.datetime)
+    return isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "M"
 
 
 def write_group(location: Location, dataset: xr.Dataset, group: str = "", **options: Any) -> None:

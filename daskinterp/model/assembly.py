@@ -19,6 +19,7 @@ from daskinterp.model.binding import float_type
 from daskinterp.model.carrying import node_signals
 from daskinterp.model.model import Model
 from daskinterp.model.parts import CANDIDATE_COLUMNS, TERM_SEPARATOR, Layout, Missing, Parts
+from daskinterp.model.record import Record
 from daskinterp.model.solving import solve
 from daskinterp.model.survey import Survey
 from daskinterp.signals.alignment import Axes
@@ -130,6 +131,7 @@ def _layout(fit: Fit, terms: tuple[Term, ...]) -> Layout:
         {name: str(x.array.attrs[name]) for name in _KEPT_ATTRIBUTES if name in x.array.attrs},
         str(y.array.attrs.get("units", "")),
         float_type(*(source.variable.dtype for source in fit.inputs.sources.values())),
+        Record.of(y, terms, fit.inputs.frame, fit.rows),
     )
 
 

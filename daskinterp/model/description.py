@@ -20,6 +20,8 @@ def facts(parts: Parts) -> dict[str, str]:
         errors = [
             f"{name}: {error}" for name, error in zip(outputs.names(np.arange(len(outputs))), errors, strict=True)
         ]
+    units = f" [{layout.attrs['units']}]" if "units" in layout.attrs else ""
+    caveat = ", blind to drift with one node" if len(parts.nodes[0]) == 1 else ""
     dropped = {
         "nodes": missing.nodes,
         "components of y": missing.observed_components,
@@ -30,9 +32,9 @@ def facts(parts: Parts) -> dict[str, str]:
         "alpha": listing(layout.alpha),
         "samples": listing(layout.samples),
         "components": f"{len(layout.components['y'])} in, {len(outputs)} out",
-        "nodes": f"{len(parts.nodes[0])}: {listing(label_texts(parts.nodes), 6)}",
+        "nodes": f"{len(parts.nodes[0])}: {listing(label_texts(parts.zoned_nodes), 6)}",
         "terms": f"{len(parts.filter.terms)}: {listing(map(repr, parts.filter.terms), 6)}",
-        "expected RMS error": listing(errors, 6) + (f" [{layout.attrs['units']}]" if "units" in layout.attrs else ""),
+        "expected RMS error": listing(errors, 6) + units + caveat,
         "left out as missing": "; ".join(
             [f"{missing.samples} of {missing.out_of} samples"]
             + [f"{what}: {listing(names, 4)}" for what, names in dropped.items() if names]

@@ -49,6 +49,7 @@ class Estimate:
         parts, order = _on_samples(parts, signals)
         signals, restore = reorder(signals, order), {dim: np.argsort(at) for dim, at in order.items()}
         inputs = _inputs(parts, signals, arrays)
+        layout.record.warn_if_misread(signals, inputs.frame)
         own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
         if dtype is not None:
             if dtype not in ("float32", "float64", np.float32, np.float64, float):

@@ -13,7 +13,7 @@ from daskinterp.engine.sources import Source
 from daskinterp.errors import InputError, listing
 from daskinterp.model.binding import bind, with_source
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
-from daskinterp.signals.labels import find_labels, label_texts, parse_labels
+from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import OBSERVED, Input
 
@@ -47,10 +47,10 @@ def evaluate(
 
     is_node = np.zeros(len(reference), dtype=bool)
     if nodes is not None:
-        labels = parse_labels(nodes, reference.coordinates, reference.alpha)
+        labels = reference.parse(nodes)
         rows = find_labels(labels, reference.labels(), reference.alpha)
         if ((rows < 0) & (find_labels(labels, estimated.labels(), reference.alpha) < 0)).all():
-            raise InputError(f"None of nodes= ({listing(label_texts(labels))}) is an alpha here. Pass model.nodes.")
+            raise InputError(f"None of nodes= ({listing(reference.texts(labels))}) is an alpha here. Pass model.nodes.")
         is_node[rows[rows >= 0]] = True
     alphas = Axes.of(reference.array, reference.alpha_dims)
     both = Axes({**alphas.sizes, **components.sizes}, alphas.coords.merge(components.coords))

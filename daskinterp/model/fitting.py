@@ -24,7 +24,6 @@ from daskinterp.model.model import Model
 from daskinterp.model.options import Options
 from daskinterp.model.survey import Survey
 from daskinterp.signals.alignment import Axes, match_alphas, match_samples
-from daskinterp.signals.labels import label_texts, parse_labels
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import OBSERVED, REFERENCE, Term
 from daskinterp.terms.candidates import candidate_families, own_signal
@@ -122,10 +121,10 @@ class Fit:
             raise InputError(f"causal=True needs an alpha of one dimension, and this one has {listing(y.alpha)}.")
         if nodes is None:
             return cls(y, x, reference_rows, y.ascending(reference_rows), options, workers, arrays)
-        labels = parse_labels(getattr(nodes, "nodes", nodes), x.coordinates, x.alpha)
+        labels = x.parse(getattr(nodes, "nodes", nodes))
         rows = reference_rows[x.rows_of(labels, "nodes=")]
         if len(np.unique(rows)) < len(rows):
-            raise InputError(f"nodes= names an alpha twice: {listing(label_texts(labels))}. Name each once.")
+            raise InputError(f"nodes= names an alpha twice: {listing(x.texts(labels))}. Name each once.")
         return cls(y, x, reference_rows, rows, options, workers, arrays)
 
     def run(self) -> Model:
@@ -134,13 +133,14 @@ class Fit:
         survey = Survey(moments, self._pass.sections, self._pass.terms, self.inputs.frame)
         if survey.usable.all():
             return assemble_model(self, survey, typical)
-        lost = label_texts(self.y.labels(self.rows[~survey.usable]))
+        lost = self.y.texts(self.y.labels(self.rows[~survey.usable]))
+        cause = self._absent_components(survey)
         if not survey.usable.any():
             raise InputError(
-                f"No node ({listing(lost)}) has a usable sample: each sample has a missing value in y or in x. "
-                "Drop the components that are mostly missing, or choose other nodes."
+                f"No node ({listing(lost)}) has a usable sample: each sample has a missing value in y or in x."
+                + (cause or " Drop the components that are mostly missing, or choose other nodes.")
             )
-        warn(f"Dropped {len(lost)} node(s) at which every sample has a missing value: {listing(lost)}.")
+        warn(f"Dropped {len(lost)} node(s) at which every sample has a missing value: {listing(lost)}.{cause}")
         rest = self._without(self.rows[~survey.usable], lost)
         # The other nodes' moments stand, unless they drew on the lost ones or are now laid out otherwise.
         if terms_of_kind(self.terms, Carried) or rest.terms != self.terms or rest._pass.sections != survey.sections:
@@ -250,6 +250,15 @@ class Fit:
             )
         forgetting = self.options.forgetting or 1.0
         return MomentsPass(self.inputs, stacked, self.rows, self.workers, self._sections, forgetting)
+
+    def _absent_components(self, survey: Survey) -> str:
+        """Advice, if nodes were lost for want of only some components."""
+        advice = ""
+        for signals, term, remedy in ((self.y, OBSERVED, "leave them out"), (self.x, REFERENCE, "fit them apart")):
+            if len(absent := survey.absent_at_lost_nodes(term)):
+                names = Axes.of(signals.array, signals.component_dims).names(absent)
+                advice += f" These components of {term!r} have no value at some: {listing(names)}; {remedy}."
+        return advice
 
     def _without(self, lost: Array, names: list[str]) -> "Fit":
         keep, options = ~np.isin(self.paired_rows, lost), self.options

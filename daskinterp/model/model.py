@@ -61,7 +61,7 @@ class Model:
     @property
     def nodes(self) -> Any:
         """The alphas whose references were used, ascending; tuples if alpha has several coordinates."""
-        return public_labels(self._parts.nodes)
+        return public_labels(self._parts.zoned_nodes)
 
     @property
     def expected_error(self) -> xr.DataArray:

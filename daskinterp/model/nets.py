@@ -1,6 +1,8 @@
 """Epsilon-nets: the few alphas at which to take a reference."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +16,7 @@ from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, listing, suggestion
 from daskinterp.model.distances import SignalDistances
 from daskinterp.signals.alignment import match_alphas
-from daskinterp.signals.labels import find_labels, label_texts, parse_labels, public_labels
+from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import number
 
@@ -38,12 +40,12 @@ class Net:
     @property
     def nodes(self) -> Any:
         """All the nodes, ascending; tuples if alpha has several coordinates."""
-        return public_labels(self._y.labels(self._rows))
+        return self._y.public(self._rows)
 
     @property
     def added(self) -> Any:
         """The nodes that are not among the `existing` ones: where to measure next."""
-        return public_labels(self._y.labels(self._added))
+        return self._y.public(self._added)
 
     @cached_property
     def epsilon_alpha(self) -> float:
@@ -64,7 +66,7 @@ class Net:
         return float(SignalDistances(self._x).nearest(rows[rows >= 0]).max()) if (rows >= 0).any() else None
 
     def __repr__(self) -> str:
-        nodes = listing(label_texts(self._y.labels(self._rows)))
+        nodes = listing(self._y.texts(self._y.labels(self._rows)))
         return f"<daskinterp.Net of {len(self._rows)} in {self.space} space, epsilon {self.epsilon:.6g}: {nodes}>"
 
 
@@ -87,11 +89,12 @@ def select_net(
     ----------
     y, x
         The observed signals and, if any, the references. With x, nodes are chosen among the alphas
-        that have a reference, unless `among` or `existing` is given.
+        that have a reference, unless `among` or `existing` is given, and those at which y or x is
+        mostly missing are passed over.
     size, epsilon
         Give one: how many nodes to choose, or the squared radius to reach.
     space
-        "alpha" reads no value of y. "signal" uses the distance between signals, with one pass over y
+        "alpha" uses the labels alone. "signal" uses the distance between signals, with one pass over y
         for each node. "lipschitz" turns a radius for the signals into one for alpha.
     among
         The alphas that may be chosen.
@@ -121,20 +124,35 @@ def select_net(
     return _among_references(observed, reference, choose)
 
 
-def has_reference(x: SignalSet, rows: Rows) -> Array:
-    """Which of these signals have a value of every component that any of them has."""
-    others = tuple(str(dim) for dim in x.array.dims if dim not in x.alpha_dims)
-    seen = SignalDistances(x if x.sample_dims else replace(x, sample_dims=others)).counts_at(rows) > 0
-    return (seen == seen.any(axis=0)).all(axis=1) & seen.any(axis=1)
+def usable_samples(signals: SignalSet, rows: Rows) -> Array:
+    """For each of these signals, the fewest values that it has of a component that any of them has."""
+    others = tuple(str(dim) for dim in signals.array.dims if dim not in signals.alpha_dims)
+    counts = SignalDistances(signals if signals.sample_dims else replace(signals, sample_dims=others)).counts_at(rows)
+    return counts[:, counts.any(axis=0)].min(axis=1) if counts.any() else np.zeros(len(rows))
 
 
 def _among_references(y: SignalSet, x: SignalSet, choose: Callable[[Rows], Net]) -> Net:
-    """x may be padded with NaN where it has no reference. It is read whole only if that seems so."""
+    """x may be padded with NaN, and y may have gaps. Only if the first choice meets one are all the references read."""
     rows = match_alphas(x, y)
+
+    def filled(x_rows: Rows) -> Array:
+        return np.minimum(_filled_share(x, x_rows), _filled_share(y, rows[x_rows]))
+
     net = choose(rows)
-    if has_reference(x, np.flatnonzero(np.isin(rows, net._rows))).all():
+    if (filled(np.flatnonzero(np.isin(rows, net._rows))) >= 0.5).all():
         return net
-    return choose(rows[has_reference(x, np.arange(len(x)))])
+    referenced = np.flatnonzero(usable_samples(x, np.arange(len(x))))
+    if len(referenced) and (shares := filled(referenced)).any():
+        # Where the fuller signals cannot meet the goal, thinner ones will do.
+        for enough in (shares >= np.median(shares[shares > 0]) / 2, shares > 0):
+            with suppress(InputError):
+                return choose(rows[referenced[enough]])
+    return choose(rows[referenced])
+
+
+def _filled_share(signals: SignalSet, rows: Rows) -> Array:
+    samples = math.prod(signals.sizes(signals.sample_dims or signals.component_dims).values())
+    return usable_samples(signals, rows) / samples
 
 
 class _AlphaDistances:
@@ -203,4 +221,4 @@ def _goal(size: int | None, epsilon: float | None) -> Goal:
 
 
 def _rows(y: SignalSet, labels: Any, name: str) -> Rows:
-    return np.unique(y.rows_of(parse_labels(labels, y.coordinates, y.alpha), name))
+    return np.unique(y.rows_of(y.parse(labels), name))

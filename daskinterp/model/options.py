@@ -43,9 +43,9 @@ class Options:
         for name, methods in _ONLY_FOR.items():
             if getattr(self, name) is not None and self.method not in methods:
                 raise InputError(f"{name}= has no meaning for method={self.method!r}. Use method={methods[-1]!r}.")
-        for name in ("bandwidth", "ridge"):
+        for name, what in (("bandwidth", "bandwidth, in node spacings,"), ("ridge", "ridge")):
             if getattr(self, name) not in (None, math.inf) or (self.method == "rls" and self.ridge == math.inf):
-                object.__setattr__(self, name, getattr(self, name) and number(getattr(self, name), name, least=0))
+                object.__setattr__(self, name, getattr(self, name) and number(getattr(self, name), what, least=0))
         if self.forgetting is not None and not 0 < number(self.forgetting, "forgetting") <= 1:
             raise InputError(f"forgetting must be above 0 and at most 1, and is {self.forgetting!r}.")
         if self.causal and self.method == "interpolation":

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ import xarray as xr
 
 from daskinterp.arrays import Array
 from daskinterp.engine.filtering import Filter
+from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
+from daskinterp.signals.labels import in_zones
 from daskinterp.terms.base import Typical
 
 CARRIED_NODE, CARRIED_COMPONENT = "carried_node", "carried_component"
@@ -39,6 +42,7 @@ class Layout:
     attrs: Mapping[str, str]  # of the estimate
     observed_units: str
     dtype: np.dtype
+    record: Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +60,7 @@ class Parts:
     fallback_error: Array | None  # the same for the fallback alone, if there is one
     candidates: pd.DataFrame
     missing: Missing
+
+    @property
+    def zoned_nodes(self) -> list[Any]:
+        return in_zones(self.nodes, self.layout.alpha, self.layout.record.zones)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from typing import Any
 from urllib.parse import quote, unquote
 
 import cftime
@@ -19,6 +20,7 @@ from daskinterp.io.replacing import staged
 from daskinterp.io.zarr_input import WRITTEN
 from daskinterp.model.carrying import carried_chunk
 from daskinterp.model.parts import CANDIDATE_COLUMNS, Layout, Missing, Parts
+from daskinterp.model.record import Neighbourhood, Record
 from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import Typical
 from daskinterp.terms.specs import Functions, term_from_spec
@@ -83,6 +85,7 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "typical": list(parts.typical),
         "free_gains": list(fitted.free_gains),
         "missing": asdict(parts.missing),
+        "record": asdict(layout.record),
     }
     filters, outputs, columns = parts.weights.shape
     chunks = (min(filters, max(1, _WEIGHTS_A_CHUNK // (outputs * columns))), outputs, columns)
@@ -138,6 +141,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         attrs["estimate_attrs"],
         attrs["observed_units"],
         np.dtype(attrs["dtype"]),
+        _record_from(**attrs["record"]),
     )
 
     def values(name: str) -> Array:
@@ -183,6 +187,10 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         .astype({"solver": str, "terms": str}),
         missing=Missing(**attrs["missing"]),
     )
+
+
+def _record_from(zones: dict[str, str], unlabelled: dict[str, int], neighbourhoods: dict[str, list[Any]]) -> Record:
+    return Record(zones, unlabelled, {name: Neighbourhood(*values) for name, values in neighbourhoods.items()})
 
 
 def _carried_group(variable: xr.Variable) -> xr.Dataset:

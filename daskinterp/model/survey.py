@@ -44,6 +44,13 @@ class Survey:
         """Which of a term's components had a value somewhere."""
         return np.asarray(self.moments.seen[:, self._span(term)].any(axis=0))
 
+    def absent_at_lost_nodes(self, term: Term) -> Array:
+        """The components that an unusable node lacks, while it has others and another node has them."""
+        sections = self.moments.seen[:, self._span(term)].reshape(len(self.usable), self.sections, -1)
+        seen = np.asarray(sections.any(axis=1))
+        lacking = ~seen[~self.usable & seen.any(axis=1)]
+        return np.flatnonzero(lacking.any(axis=0) & self.kept(term))
+
     def columns(self, term: Term) -> Array:
         return self._span(term).start + np.flatnonzero(self.kept(term))
 

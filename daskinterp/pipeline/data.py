@@ -18,7 +18,6 @@ from daskinterp.model.fitting import Fit
 from daskinterp.model.options import Options
 from daskinterp.pipeline.config import Pipeline, Source
 from daskinterp.pipeline.fingerprints import label_hashes
-from daskinterp.signals.labels import public_labels
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.external import Function, Precomputed
@@ -74,12 +73,9 @@ class Data:
         location = self.pipeline.reference.location
         return bool(location.exists() or location.fs.glob(location.path)) and bool(self._marks.any())
 
-    def labels(self, x_rows: Rows) -> Any:
-        return public_labels(self.x.labels(x_rows))
-
     def fit(self, nodes: Rows, workers: Workers) -> Fit:
         """`nodes` are rows of x."""
-        return Fit.at_nodes(self.y, self.x, self.labels(nodes), self.options, workers, self.arrays)
+        return Fit.at_nodes(self.y, self.x, self.x.public(nodes), self.options, workers, self.arrays)
 
     @cached_property
     def signatures(self) -> dict[str, Array]:

@@ -8,11 +8,10 @@ import xarray as xr
 
 from daskinterp.arrays import Rows
 from daskinterp.errors import InputError
-from daskinterp.model.nets import Net, has_reference, select_net
+from daskinterp.model.nets import Net, select_net, usable_samples
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.fingerprints import fingerprint
 from daskinterp.signals.alignment import match_alphas
-from daskinterp.signals.labels import label_texts, parse_labels
 
 
 def is_chosen(data: Data) -> bool:
@@ -27,7 +26,7 @@ def listed_nodes(data: Data) -> Rows:
     if net is None:
         return x.ascending(data.referenced)
     if net.nodes is not None:
-        return x.rows_of(parse_labels(net.nodes, x.coordinates, x.alpha), "net.nodes")
+        return x.rows_of(x.parse(net.nodes), "net.nodes")
     regular = y.ascending(np.arange(len(y)))[net.start :: net.every]
     nodes = data.referenced[np.isin(match_alphas(x, y)[data.referenced], regular)]
     if not len(nodes):
@@ -59,15 +58,16 @@ def likely_nodes(data: Data) -> Rows:
         return listed_nodes(data)
     guess = {"size": net.size or min(16, len(data.referenced))}
     goal: dict[str, Any] = {"epsilon": net.epsilon} if net.size is None and net.space == "alpha" else guess
-    among = data.labels(data.referenced)
+    among = data.x.public(data.referenced)
     return _rows_in_x(data, select_net(data.y.array.isel(_span(data)), among=among, **goal, **data.names))
 
 
 def net_fingerprint(data: Data) -> str:
     net, y = data.pipeline.net, data.y
     assert net is not None
-    # In alpha space, only y's labels matter.
-    each = data.signatures["y"] if net.space != "alpha" else np.zeros(len(y))
+    # In alpha space, y's values matter only where it might be a node.
+    matters = np.isin(np.arange(len(y)), match_alphas(data.x, y)[data.referenced]) | (net.space != "alpha")
+    each = data.signatures["y"] * matters
     covered = xr.DataArray(each.reshape(tuple(y.sizes(y.alpha_dims).values())), dims=y.alpha_dims)
     covered = covered.assign_coords({name: y.array[name].variable for name in y.alpha}).isel(_span(data))
     return fingerprint(net.model_dump(), data.names, covered.to_dataset(name=""), data.signatures["x"])
@@ -80,14 +80,14 @@ def measure_next(data: Data, count: int, space: str | None, start_cluster: Calla
     if space != "alpha":
         start_cluster()
     if data.has_references:
-        existing = data.referenced[has_reference(data.x, data.referenced)]
+        existing = data.referenced[usable_samples(data.x, data.referenced) > 0]
     result = {"signals": len(y), "references": len(existing), "space": space, "next": [], "epsilon": None}
     if not (count := min(count, len(y) - len(existing))):
         return result
-    labels = data.labels(existing) if len(existing) else None
+    labels = data.x.public(existing) if len(existing) else None
     found = select_net(y.array, size=count, space=space, existing=labels, **data.names)
     return result | {
-        "next": label_texts(parse_labels(found.added, y.coordinates, y.alpha)),
+        "next": y.texts(y.parse(found.added)),
         "epsilon": found.epsilon,
     }
 
@@ -105,4 +105,4 @@ def _span(data: Data) -> dict[str, Rows]:
 
 
 def _rows_in_x(data: Data, net: Net) -> Rows:
-    return data.x.rows_of(parse_labels(net.nodes, data.x.coordinates, data.x.alpha), "the net")
+    return data.x.rows_of(data.x.parse(net.nodes), "the net")

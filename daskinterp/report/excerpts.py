@@ -12,7 +12,7 @@ import xarray as xr
 from daskinterp.arrays import Array, Rows
 from daskinterp.report import windows
 from daskinterp.signals.alignment import Axes, match_components, match_samples
-from daskinterp.signals.labels import find_labels, label_texts, parse_labels
+from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
 
 NODE, HELD_OUT, NO_REFERENCE = "node, seen by the fit", "held out", "no reference"
@@ -66,13 +66,13 @@ class Comparison:
                 self._x_rows[~marks.values.ravel().astype(bool)[self._x_rows]] = -1
         self._nodes_known, self._is_node = nodes is not None, np.zeros(len(own), dtype=bool)
         if nodes is not None:
-            rows = find_labels(parse_labels(nodes, own.coordinates, own.alpha), own.labels(), own.alpha)
+            rows = find_labels(own.parse(nodes), own.labels(), own.alpha)
             self._is_node[rows[rows >= 0]] = True
         self._dims = windows.shown_dims(self._y, own)
 
     def rows_at(self, alphas: Any) -> Rows:
         own = self.estimate
-        return own.rows_of(parse_labels(alphas, own.coordinates, own.alpha), "at=")
+        return own.rows_of(own.parse(alphas), "at=")
 
     def default_rows(self, referenced: Array | None = None) -> Rows:
         """Two held-out signals if there are any; else one with no reference, and a node."""
@@ -109,7 +109,7 @@ class Comparison:
             reference = reference if np.isfinite(reference).any() else None
         kind = NO_REFERENCE if reference is None else HELD_OUT if self._nodes_known else ""
         return Excerpt(
-            alpha=f"{', '.join(own.alpha)} {label_texts(labels)[0]}".replace(" 00:00:00", ""),
+            alpha=f"{', '.join(own.alpha)} {own.texts(labels)[0]}".replace(" 00:00:00", ""),
             kind=NODE if self._is_node[row] else kind,
             scope=self._scope(window, shown),
             axes=[_axis(own.array, dim, window[dim]) for dim in dims],

@@ -84,7 +84,7 @@ def positions_of(axes: Axes, signals: SignalSet, owner: str, optional: Array | N
             if absent.any():
                 raise InputError(
                     f"{signals.role} lacks these labels of {dim!r}, which {owner} has: {listing(wanted[absent])}. "
-                    f"Its own are {listing(present[:9], 4)}. Give both the same coordinate."
+                    f"Its own are {listing(present[:9], 4)}. Give both the same coordinate; reindex pads with NaN."
                 )
             found[dim] = np.maximum(at, 0)
     return found
@@ -132,6 +132,13 @@ def match_alphas(signals: SignalSet, to: SignalSet) -> Rows:
             f"{listing(to.alpha)} has no coordinate in {' and '.join(unlabelled)}, so it is unknown which of the "
             f"{len(to)} signals of {to.role} the {len(signals)} of {signals.role} belong to. Use assign_coords."
         )
+    for zoned, plain in ((signals, to), (to, signals)):
+        for name, zone in zoned.zones.items():
+            if name not in plain.zones and zone != "UTC":
+                raise InputError(
+                    f"{name!r} is in the time zone {zone} in {zoned.role}, and has none in {plain.role}. "
+                    "Give both a zone, with tz_localize."
+                )
     return to.rows_of(signals.labels(), signals.role)
 
 

@@ -1,7 +1,7 @@
 """Alpha labels: as numbers, and matched between arrays."""
 
 import datetime
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import cftime
@@ -30,6 +30,24 @@ def plain_labels(coordinate: xr.DataArray, owner: str) -> Array:
     return values
 
 
+def zone_of(coordinate: xr.DataArray) -> str | None:
+    """The name of a coordinate's time zone. One that has no name that pandas reads back counts as UTC."""
+    first = coordinate.values.flat[0] if coordinate.dtype == object else None
+    zone = getattr(coordinate.dtype, "tz", None) or getattr(first, "tzinfo", None)
+    try:
+        return None if zone is None else str(pd.DatetimeTZDtype(tz=str(zone)).tz)
+    except (LookupError, ValueError):
+        return "UTC"
+
+
+def in_zones(columns: Sequence[Array], names: Sequence[str], zones: Mapping[str, str]) -> list[Any]:
+    """Labels in the time zones that they came in. Inside, they are held as UTC with no zone."""
+    return [
+        pd.DatetimeIndex(column, tz="UTC").tz_convert(zones[name]) if name in zones else column
+        for column, name in zip(columns, names, strict=True)
+    ]
+
+
 def is_dated(labels: Array) -> bool:
     return labels.dtype.kind in "MmO"
 
@@ -53,10 +71,13 @@ def as_index(columns: Sequence[Array], names: Sequence[str]) -> pd.Index:
     return pd.Index(columns[0], name=names[0])
 
 
-def parse_labels(given: Any, like: Sequence[Array], names: Sequence[str]) -> list[Array]:
-    """A user's list of alphas, as one column for each coordinate, in the types of `like`."""
+def parse_labels(given: Any, like: Sequence[Array], names: Sequence[str], zones: Mapping[str, str]) -> list[Array]:
+    """A user's list of alphas, as one column for each coordinate, in the types of `like`.
+
+    As in `sel`, a time with no zone is in that of its coordinate.
+    """
     if isinstance(given, xr.DataArray):
-        given = given.values
+        given = given.to_index() if isinstance(given.dtype, pd.DatetimeTZDtype) and given.ndim else given.values
     items: list[Any] = [given] if np.isscalar(given) or not np.iterable(given) else list(given)
     if not items:
         raise InputError("The list of nodes is empty. Name at least one alpha.")
@@ -67,7 +88,7 @@ def parse_labels(given: Any, like: Sequence[Array], names: Sequence[str]) -> lis
     else:
         raise InputError(f"Each node needs a value for each of {listing(names)}; the first is {items[0]!r}.")
     try:
-        return [_convert(column, labels) for column, labels in zip(columns, like, strict=True)]
+        return [_convert(*each) for each in zip(columns, like, map(zones.get, names), strict=True)]
     except (ValueError, TypeError):
         kinds = listing(kind_of(labels) for labels in like)
         raise InputError(f"The nodes ({listing(items)}) are not alphas of these data, which are {kinds}.") from None
@@ -100,7 +121,7 @@ def public_labels(columns: Sequence[Array]) -> Array:
     return columns[0].copy() if len(columns) == 1 else pd.MultiIndex.from_arrays(columns).to_numpy()
 
 
-def _convert(items: list[Any], like: Array) -> Array:
+def _convert(items: list[Any], like: Array, zone: str | None) -> Array:
     if like.dtype.kind == "O":
         calendar = like[0].calendar
         return np.array(
@@ -114,6 +135,9 @@ def _convert(items: list[Any], like: Array) -> Array:
     if is_dated(like) and np.asarray(items).dtype.kind in "iuf":
         raise TypeError
     if like.dtype.kind == "M":
+        if zone:
+            times = (pd.to_datetime(item, format="ISO8601") for item in items)
+            items = [time if time.tz else time.tz_localize(zone) for time in times]
         return pd.to_datetime(items, format="ISO8601", utc=True).tz_convert(None).to_numpy()
     if like.dtype.kind == "m":
         return pd.to_timedelta(items).to_numpy()

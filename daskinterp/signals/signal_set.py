@@ -16,10 +16,14 @@ from daskinterp.signals.labels import (
     as_index,
     as_numbers,
     find_labels,
+    in_zones,
     is_dated,
     kind_of,
     label_texts,
+    parse_labels,
     plain_labels,
+    public_labels,
+    zone_of,
 )
 from daskinterp.terms.alpha_grid import AlphaGrid
 
@@ -49,7 +53,7 @@ class SignalSet:
         for dim in sample_dims:
             if dim not in array.dims or dim in signals.alpha_dims:
                 others = [other for other in array.dims if other not in signals.alpha_dims]
-                raise InputError(f"{role} has no sample dimension {dim!r}; set samples=. {suggestion(dim, others)}")
+                raise InputError(f"{role} has no sample dimension {dim!r}; check `samples`. {suggestion(dim, others)}")
         signals._check_distinct()
         return signals
 
@@ -80,6 +84,21 @@ class SignalSet:
         index = [rows] * len(self.alpha) if self.scattered else np.unravel_index(rows, shape)
         return [values[at] for values, at in zip(self.coordinates, index, strict=True)]
 
+    @cached_property
+    def zones(self) -> dict[str, str]:
+        return {name: zone for name in self.alpha if (zone := zone_of(self.array[name]))}
+
+    def parse(self, given: Any) -> list[Array]:
+        """A user's list of alphas, in the form that `labels` has."""
+        return parse_labels(given, self.coordinates, self.alpha, self.zones)
+
+    def public(self, rows: Rows) -> Any:
+        """The alphas of some signals, for `sel` or for `parse`."""
+        return public_labels(in_zones(self.labels(rows), self.alpha, self.zones))
+
+    def texts(self, labels: Sequence[Array]) -> list[str]:
+        return label_texts(in_zones(labels, self.alpha, self.zones))
+
     def grid(self, origin: Sequence[Array] | None = None) -> AlphaGrid:
         """The alphas as numbers, with dates counted from the first label of `origin`."""
         origin = origin or self.coordinates
@@ -96,7 +115,7 @@ class SignalSet:
         self.check_alpha_kinds(labels, owner)
         rows = find_labels(labels, self.labels(), self.alpha)
         if (rows < 0).any():
-            absent = label_texts([column[rows < 0] for column in labels])
+            absent = self.texts([column[rows < 0] for column in labels])
             raise InputError(
                 f"{self.role} has no signal at these alphas of {owner}: {listing(absent)}. Alphas are matched "
                 "by label, exactly: drop them, or give both the same labels."
@@ -146,7 +165,7 @@ def _check_values(array: Any, role: str) -> None:
 def _alpha_dims(array: xr.DataArray, role: str, names: tuple[str, ...]) -> tuple[str, ...]:
     for name in names:
         if name not in array.dims and name not in array.coords:
-            raise InputError(f"{role} has no dimension {name!r}; set alpha=. {suggestion(name, array.dims)}")
+            raise InputError(f"{role} has no dimension {name!r}; check `alpha`. {suggestion(name, array.dims)}")
     dims = tuple(dict.fromkeys(str(dim) for name in names for dim in array[name].dims))
     if any(array[name].ndim > 1 for name in names) or len(dims) not in (1, len(names)):
         raise InputError(

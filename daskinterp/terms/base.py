@@ -246,7 +246,7 @@ def per_component(vector: Array, like: Array) -> Array:
 
 def number(value: Any, what: str, *, whole: bool = False, least: float = -math.inf) -> Any:
     """A term's setting as a plain finite number."""
-    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool | np.timedelta64)
     if not real or not math.isfinite(value) or value < least or (whole and value != int(value)):
         wanted = ("a whole number" if whole else "a number") + (f" of {least} or more" if least > -math.inf else "")
         raise InputError(f"{what} must be {wanted}, and is {value!r}.")

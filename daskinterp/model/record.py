@@ -1,0 +1,78 @@
+"""How y lay along alpha at the fit, and warnings for a y that the filter would misread."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from daskinterp.arrays import Array, Rows
+from daskinterp.errors import warn
+from daskinterp.signals.signal_set import SignalSet
+from daskinterp.terms.alpha_grid import AlphaGrid
+from daskinterp.terms.base import OBSERVED, Frame, Term, rows_read
+
+_OTHER_SPACING = 1.5
+
+
+class Neighbourhood(NamedTuple):
+    """Along one dimension: how many signals the terms span, and the least and greatest step at a node."""
+
+    signals: int
+    least_step: float
+    greatest_step: float
+
+
+@dataclass(frozen=True)
+class Record:
+    """It describes only the nodes' surroundings, so that appending to y leaves a model as it is."""
+
+    zones: Mapping[str, str]
+    unlabelled: Mapping[str, int]  # the length of each alpha with no coordinate
+    neighbourhoods: Mapping[str, Neighbourhood]
+
+    @classmethod
+    def of(cls, y: SignalSet, terms: Sequence[Term], frame: Frame, nodes: Rows) -> "Record":
+        grid, neighbourhoods = frame.alpha, {}
+        read = [at for term in terms for name, at in rows_read(term, frame, nodes) if name == OBSERVED.name]
+        for name in () if grid.scattered else grid.names:
+            ranks = np.array([grid.rank(at, name) for at in [nodes, *read]])
+            if (span := int(np.ptp(ranks, axis=0).max()) + 1) > 1:
+                steps = _steps(grid, nodes, name)
+                neighbourhoods[name] = Neighbourhood(span, float(steps.min()), float(steps.max()))
+        return cls(y.zones, _unlabelled(y), neighbourhoods)
+
+    def warn_if_misread(self, y: SignalSet, frame: Frame) -> None:
+        for name, size in _unlabelled(y).items():
+            if size != self.unlabelled.get(name):
+                warn(
+                    f"y has no coordinate {name!r}, so its {size} signals are taken to lie at 0, 1, 2 and so on, "
+                    "and get the filters of those alphas. If they lie elsewhere, say so with assign_coords."
+                )
+        assert frame.nodes is not None
+        grid, remedy = frame.alpha, "Apply the model to the whole record and select afterwards, which reads no more."
+        for name, fitted in () if grid.scattered else self.neighbourhoods.items():
+            if (size := len(grid.order(name))) < fitted.signals:
+                warn(
+                    f"The filter draws on {fitted.signals} signals in a row along {name!r}, and y has {size}, so the "
+                    f"error may be well above expected_error. {remedy}"
+                )
+                continue
+            step = float(np.median(_steps(grid, grid.nearest(frame.nodes.points), name)))
+            if not fitted.least_step / _OTHER_SPACING <= step <= fitted.greatest_step * _OTHER_SPACING:
+                at_fit = np.clip(step, fitted.least_step, fitted.greatest_step)
+                warn(
+                    f"The filter draws on neighbours along {name!r}, and y's lie {step / at_fit:.3g} times as far "
+                    f"apart as at the fit, so the error may be well above expected_error. {remedy}"
+                )
+
+
+def _unlabelled(y: SignalSet) -> dict[str, int]:
+    return y.sizes([name for name in y.alpha if name not in y.array.coords])
+
+
+def _steps(grid: AlphaGrid, rows: Rows, name: str) -> Array:
+    """From each signal to the one before it; for the first, to the one after."""
+    values = grid.values[grid.names.index(name)][grid.order(name)]
+    ranks = np.maximum(grid.rank(rows, name), 1)
+    return values[ranks] - values[ranks - 1]
