@@ -54,6 +54,7 @@ def assert_resumes(runs, undisturbed):
 @pytest.mark.parametrize("stage", ["fit", "apply"])
 def test_a_killed_worker_is_replaced(runs, undisturbed, stage):
     y, node = runs.project.input("y"), di.load(undisturbed.project.out / "model.zarr").nodes[0]
+    runs.finish("select")  # which reads the nodes too
     runs.hold(y.indexes["alpha"].get_loc(node) // 2 if stage == "fit" else LATE_CHUNK)
     with runs.started() as run:
         worker = runs.held()
