@@ -190,3 +190,17 @@ def test_under_smooth_drift_the_outer_nodes_do_not_set_the_stated_error():
     model = di.fit(y, x[2::5], method="wiener")
     real = ((model.apply(y) - x) ** 2).drop_sel(alpha=model.nodes).mean(["alpha", "sample"]) ** 0.5
     assert ((real < model.expected_error) & (model.expected_error < 2 * real)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_channel_that_is_quiet_at_most_nodes_does_no_harm_where_it_is_loud(seed):
+    rng, alphas = np.random.default_rng(seed), np.arange(40)
+    x = 8 * rng.normal(size=(40, 1, 96))
+    wet = np.isin(alphas, [0, 7, 12, 16, 24, 32, 33])[:, None, None]
+    rain = wet * rng.exponential(5, x.shape) + 0.01 * rng.normal(size=x.shape)
+    y = labelled(np.hstack([x + rng.normal(size=(40, 2, 96)), rain]), alphas, "sensor")
+    x = labelled(x, alphas, "source")
+    model = di.fit(y, x[4::8])
+    best = 0.5**0.5  # of the mean of the two sensors
+    for error in (((model.apply(y) - x) ** 2).mean() ** 0.5, model.expected_error):
+        assert float(error.squeeze()) == pytest.approx(best, rel=0.15)

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskinterp.algebra.inverse import rescale, solve_ridge, unit_scale
 from daskinterp.algebra.moments import Moments, pool
+from daskinterp.algebra.quiet import uninformative
 from daskinterp.arrays import Array
 
 # Beyond this many bandwidths a node's weight is below double precision.
@@ -38,8 +39,9 @@ def gaussian_kernel(distances: Array, bandwidth: float) -> Array:
 class LocalSolver:
     """Solves for many settings from one set of moments of [v, x], and shares the work among them."""
 
-    def __init__(self, moments: Moments, usable: Array, term_columns: list[Array], center: bool) -> None:
-        self._moments, self._usable, self._center = moments, usable, center
+    def __init__(self, moments: Moments, usable: Array, term_columns: list[Array], center: bool, usual: Array) -> None:
+        """A column that is far quieter than its `usual` variance must earn its weight; zeros ask that of none."""
+        self._moments, self._usable, self._center, self._usual = moments, usable, center, usual
         self._term_columns = term_columns
         self._width = sum(map(len, term_columns))
         self._pooled = pool(moments, usable)
@@ -59,13 +61,14 @@ class LocalSolver:
             for terms in {setting.terms for setting in alike}:
                 columns = self._varying(terms)
                 equations = self._normal_equations(local, columns)
+                held = uninformative(local, self._usual, columns)
                 for setting in (setting for setting in alike if setting.terms == terms):
-                    weights = self._refine(setting, columns, *equations) if len(columns) else equations[1]
+                    weights = self._refine(setting, columns, held, *equations) if len(columns) else equations[1]
                     filters[setting] = self._in_data_units(weights, columns, local)
         return [filters[setting] for setting in settings]
 
-    def _refine(self, setting: Setting, columns: Array, covariance: Array, cross: Array) -> Array:
-        """The prior, corrected by the ridge regression of what it leaves unexplained here."""
+    def _refine(self, setting: Setting, columns: Array, held: Array, covariance: Array, cross: Array) -> Array:
+        """The prior, corrected by the ridge regression of what it leaves unexplained here, but where `held`."""
         prior = self._prior(setting, columns)
         if np.isinf(setting.ridge) or (np.isinf(setting.bandwidth) and not setting.shrinkage):
             return prior
@@ -74,14 +77,15 @@ class LocalSolver:
             # All the later terms together may drift as much as the first.
             first = self._in_first_term(setting, columns)
             ridge = ridge * np.where(first, 1, max(1, (~first).sum() / max(first.sum(), 1)))
-        return prior + solve_ridge(covariance, cross - prior @ covariance, ridge)
+        return prior + _solve_without(held, covariance, cross - prior @ covariance, ridge)
 
     def _prior(self, setting: Setting, columns: Array) -> Array:
         key = setting.terms, setting.shrinkage
         if key not in self._priors:
             moments = self._within_nodes if setting.shrinkage else self._pooled
             penalty = setting.shrinkage * np.where(self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1)
-            self._priors[key] = solve_ridge(*self._normal_equations(moments, columns), penalty)
+            held = uninformative(moments, self._usual, columns)
+            self._priors[key] = _solve_without(held, *self._normal_equations(moments, columns), penalty)
         return self._priors[key]
 
     @cached_property
@@ -113,6 +117,16 @@ class LocalSolver:
         weights[:, columns] = scaled * self._scale[columns]
         intercept = local.mean[self._width :] - weights @ local.mean[: self._width]
         return weights, intercept if self._center else np.zeros_like(intercept)
+
+
+def _solve_without(held: Array, covariance: Array, cross: Array, ridge: Array | float) -> Array:
+    if not held.any():
+        return solve_ridge(covariance, cross, ridge)
+    weights, free = np.zeros_like(cross), ~held
+    if free.any():
+        ridges = np.broadcast_to(ridge, free.shape)[free]
+        weights[:, free] = solve_ridge(covariance[np.ix_(free, free)], cross[:, free], ridges)
+    return weights
 
 
 def recursive_least_squares(moments: Moments, width: int, center: bool, regularisation: float) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskinterp.algebra.averaging import mix, soft_shares
 from daskinterp.algebra.local import Setting
+from daskinterp.algebra.quiet import quiet_columns
 from daskinterp.algebra.space import Space, Terms
 from daskinterp.algebra.validation import (
     Evidence,
@@ -67,7 +68,11 @@ class Search:
         counts = np.bincount(self._evidence.node_of, self._evidence.moments.count)
         nodes = np.flatnonzero(counts >= np.median(counts) / 2)
         terms = self._space.paper_terms[: len(nodes)]
-        paper = self.paper(terms, nodes[np.linspace(0, len(nodes) - 1, len(terms)).astype(int)].tolist())
+        term_nodes = nodes[np.linspace(0, len(nodes) - 1, len(terms)).astype(int)].tolist()
+        evidence = self._evidence.only(terms)
+        if any(quiet_columns(evidence.at_node(node), evidence.usual).any() for node in term_nodes):
+            return local
+        paper = self.paper(terms, term_nodes)
         wins = paper.candidates[0].score < (1 - _LEAST_GAIN) * self._relative(local.error)
         winner, loser = (paper, local) if wins else (local, paper)
         winner.candidates.extend(candidate._replace(share=0.0) for candidate in loser.candidates)

@@ -25,6 +25,7 @@ class Evidence:
     term_columns: list[Array]
     center: bool
     samples: int  # in one signal, usable or not
+    loudest: Array  # (entry, column): the most that the column's component varied, at a node or beside it
 
     @property
     def width(self) -> int:
@@ -36,9 +37,14 @@ class Evidence:
         variance = pool(self.only(()).moments, np.ones(len(self.node_of))).variance
         return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
 
+    @property
+    def usual(self) -> Array:
+        """The variance that each column may have away from the nodes."""
+        return np.average(self.loudest, axis=0, weights=self.moments.weight)
+
     def solver(self, usable: Array | None = None) -> LocalSolver:
         usable = np.ones(len(self.node_of), dtype=bool) if usable is None else usable
-        return LocalSolver(self.moments, usable.astype(float), self.term_columns, self.center)
+        return LocalSolver(self.moments, usable.astype(float), self.term_columns, self.center, self.usual)
 
     def distances(self, node: int) -> Array:
         return self.nodes.distances(self.nodes.points[node])[self.node_of]
@@ -51,11 +57,13 @@ class Evidence:
         chosen = [self.term_columns[term] for term in terms]
         columns = np.concatenate([*chosen, np.arange(self.width, self.moments.mean.shape[-1])])
         term_columns = column_ranges(list(map(len, chosen)))
-        return replace(self, moments=self.moments.columns(columns), term_columns=term_columns)
+        loudest = self.loudest[:, columns[columns < self.width]]
+        return replace(self, moments=self.moments.columns(columns), term_columns=term_columns, loudest=loudest)
 
     def up_to(self, nodes: int) -> "Evidence":
         entries = slice(int((self.node_of < nodes).sum()))
-        return replace(self, moments=self.moments[entries], node_of=self.node_of[entries], nodes=self.nodes[:nodes])
+        moments, node_of, loudest = self.moments[entries], self.node_of[entries], self.loudest[entries]
+        return replace(self, moments=moments, node_of=node_of, nodes=self.nodes[:nodes], loudest=loudest)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ _NO_BETTER = 0.98
 
 def assemble_model(fit: Fit, survey: Survey, typical: Mapping[str, Typical]) -> Model:
     options, frame = fit.options, fit.inputs.frame
-    evidence = survey.evidence(fit.terms, frame, options.center)
+    evidence = survey.evidence(fit.terms, frame, options.center, guarded=options.method == "auto")
     if not np.isfinite(evidence.moments.variance).all():
         raise InputError("The squares of these data overflow double precision. Divide them by their typical size.")
     node_of_row = {row: node for node, row in enumerate(fit.rows.tolist())}

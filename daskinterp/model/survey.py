@@ -12,7 +12,8 @@ from daskinterp.algebra.moments import Moments
 from daskinterp.algebra.validation import Evidence, column_ranges
 from daskinterp.arrays import Array
 from daskinterp.errors import InputError
-from daskinterp.terms.base import OBSERVED, REFERENCE, Frame, Term
+from daskinterp.terms.base import OBSERVED, REFERENCE, Frame, Operator, Term
+from daskinterp.terms.shifts import Offset, Shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class Survey:
     def columns(self, term: Term) -> Array:
         return self._span(term).start + np.flatnonzero(self.kept(term))
 
-    def evidence(self, terms: Sequence[Term], frame: Frame, center: bool) -> Evidence:
+    def evidence(self, terms: Sequence[Term], frame: Frame, center: bool, guarded: bool) -> Evidence:
+        """`guarded` withholds weight from columns that were quiet at the nodes."""
         chosen = [self.columns(term) for term in terms]
         for term, columns in zip(terms, chosen, strict=True):
             if not len(columns):
@@ -71,6 +73,7 @@ class Survey:
             term_columns,
             center,
             math.prod(frame.samples.values()),
+            self._loudest(terms)[entries] * guarded,
         )
 
     def error_of_observed(self) -> Array:
@@ -82,5 +85,20 @@ class Survey:
         errors = np.maximum(errors, 0) + abs(mean[:, x] - mean[:, y]) ** 2
         return np.where(self.kept(OBSERVED)[outputs], np.average(errors, axis=0, weights=self.counts), np.inf)
 
+    def _loudest(self, terms: Sequence[Term]) -> Array:
+        """Each entry's variance of each column, or of the same column at a neighbour if that is more."""
+        loudest: dict[str, Array] = {}
+        for term in self.stacked:
+            key = _without_moves(term)
+            loudest[key] = np.maximum(loudest.get(key, 0), self.moments.variance[:, self._span(term)])
+        return np.hstack([loudest[_without_moves(term)][:, self.kept(term)] for term in terms])
+
     def _span(self, term: Term) -> slice:
         return term_slices(list(map(self.frame.width, self.stacked)))[self.stacked.index(term)]
+
+
+def _without_moves(term: Term) -> str:
+    """The same text for terms that differ only by shifts and offsets."""
+    if isinstance(term, Shift | Offset):
+        return _without_moves(term.inner)
+    return f"{term.kind} {term.arguments()} {_without_moves(term.inner)}" if isinstance(term, Operator) else term.key
