@@ -266,3 +266,9 @@ def test_a_table_that_has_grown_leaves_the_old_signals_as_they_were(tmp_path, mo
         ingest_table(tmp_path / "log.csv", tmp_path / "out.zarr", options, overwrite=True)
         found.append(signal_signatures(tmp_path / "out.zarr", "y", alpha=["time"])[:9])
     assert (found[0] == found[1]).tolist() == [True] * 8 + [False]
+
+
+def test_a_sensor_that_dies_gets_a_warning(tmp_path):
+    rows = "".join(f"2024-03-{day},{time},1,,\n" for day in range(15, 23) for time in ("00:00", "12:00"))
+    with pytest.warns(DaskinterpWarning, match=r"others are not: Température \(85%\)\."):
+        ingested(tmp_path, TABLE + rows)

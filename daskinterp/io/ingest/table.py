@@ -1,7 +1,7 @@
 """A table of timestamped rows becomes one signal for each window."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from daskinterp.io.ingest.timestamps import show_instant
 from daskinterp.io.ingest.windows import Grid, Request, plan_grid
 from daskinterp.io.locations import Location
 from daskinterp.io.sources import PathLike, StorageOptions
+
+_USUAL_GAPS, _FEW_GAPS = 0.2, 10
 
 
 def ingest_table(
@@ -75,6 +77,7 @@ def _write(group: zarr.Group, records: Records, grid: Grid, request: Request, op
         arrays[name] = create_variable(group, name, sizes[name], chunks, np.dtype(float))
         arrays[name].attrs["coordinates"] = "has_reference"
     has_reference, has_values = np.zeros(grid.count, bool), np.zeros(len(names), bool)
+    counts, steps = np.zeros(split, int), 0
     for first in range(0, grid.count, slab):
         windows = slice(first, min(first + slab, grid.count))
         values = _windows(records, grid, windows, request.end, options)
@@ -83,10 +86,23 @@ def _write(group: zarr.Group, records: Records, grid: Grid, request: Request, op
         present = ~np.isnan(values).all(axis=2)
         has_reference[windows] = present[:, split:].any(axis=1)
         has_values |= present.any(axis=0)
+        recorded = ~np.isnan(values[:, :split])
+        counts, steps = counts + recorded.sum(axis=(0, 2)), steps + recorded.any(axis=1).sum()
     write_coordinates(group, coords | {"has_reference": ("time", has_reference)})
     if not has_values.all():
         warn(f"{records.source} has no values for {listing(np.array(names)[~has_values])}.")
+    _warn_of_patchy_columns(options.observed, counts, steps)
     return sizes
+
+
+def _warn_of_patchy_columns(names: Sequence[str], counts: np.ndarray, steps: int) -> None:
+    """`steps` counts those at which any observed column has a value. The fit drops a column that has none."""
+    gaps = {name: 1 - count / steps for name, count in zip(names, counts, strict=True) if 0 < count < steps - _FEW_GAPS}
+    if patchy := [f"{name} ({share:.0%})" for name, share in gaps.items() if share > _USUAL_GAPS]:
+        warn(
+            f"These observed columns are often missing where others are not: {listing(patchy)}. The estimate "
+            "will be missing there too, unless you leave them out of --observed."
+        )
 
 
 def _windows(records: Records, grid: Grid, windows: slice, end: float, options: TableOptions) -> np.ndarray:
