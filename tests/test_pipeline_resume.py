@@ -5,6 +5,7 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -165,3 +166,11 @@ def test_a_newer_or_damaged_state_is_refused(project, text, message):
     with pytest.raises(di.InputError, match=message):
         project.run()
     assert stamps(project.out, "*") == before
+
+
+def test_signals_after_the_last_reference_leave_the_net_alone(tmp_path):
+    y, x = (array.assign_coords(alpha=np.arange(30)) for array in pair(signals=30))
+    x = x.where(x.alpha < 9).assign_coords(has_reference=x.alpha < 9)
+    project = Project.of(tmp_path, y, x, net={"epsilon": 1})
+    project.run("fit")
+    assert di.load(project.out / "model.zarr").nodes.tolist() == [1, 4, 7]

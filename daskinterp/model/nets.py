@@ -144,9 +144,9 @@ def _among_references(y: SignalSet, x: SignalSet, choose: Callable[[Rows], Net])
     referenced = np.flatnonzero(usable_samples(x, np.arange(len(x))))
     if len(referenced) and (shares := filled(referenced)).any():
         # Where the fuller signals cannot meet the goal, thinner ones will do.
-        for enough in (shares >= np.median(shares[shares > 0]) / 2, shares > 0):
+        for least in shares.max() * np.array([1 / 2, 1 / 8, 0]):
             with suppress(InputError):
-                return choose(rows[referenced[enough]])
+                return choose(rows[referenced[shares > least]])
     return choose(rows[referenced])
 
 

@@ -12,6 +12,8 @@ from daskinterp.model.nets import Net, select_net, usable_samples
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.fingerprints import fingerprint
 from daskinterp.signals.alignment import match_alphas
+from daskinterp.signals.labels import comparable
+from daskinterp.signals.signal_set import SignalSet
 
 
 def is_chosen(data: Data) -> bool:
@@ -40,8 +42,7 @@ def choose_nodes(data: Data) -> dict[str, Any]:
     net, names = data.pipeline.net, data.names
     assert net is not None
     chosen = select_net(
-        data.y.array.isel(_span(data)),
-        data.x.array,
+        *_covered(data),
         size=net.size,
         epsilon=net.epsilon,
         space=net.space,
@@ -59,7 +60,7 @@ def likely_nodes(data: Data) -> Rows:
     guess = {"size": net.size or min(16, len(data.referenced))}
     goal: dict[str, Any] = {"epsilon": net.epsilon} if net.size is None and net.space == "alpha" else guess
     among = data.x.public(data.referenced)
-    return _rows_in_x(data, select_net(data.y.array.isel(_span(data)), among=among, **goal, **data.names))
+    return _rows_in_x(data, select_net(_covered(data)[0], among=among, **goal, **data.names))
 
 
 def net_fingerprint(data: Data) -> str:
@@ -69,7 +70,7 @@ def net_fingerprint(data: Data) -> str:
     matters = np.isin(np.arange(len(y)), match_alphas(data.x, y)[data.referenced]) | (net.space != "alpha")
     each = data.signatures["y"] * matters
     covered = xr.DataArray(each.reshape(tuple(y.sizes(y.alpha_dims).values())), dims=y.alpha_dims)
-    covered = covered.assign_coords({name: y.array[name].variable for name in y.alpha}).isel(_span(data))
+    covered = _between_references(covered.assign_coords({name: y.array[name].variable for name in y.alpha}), y, data)
     return fingerprint(net.model_dump(), data.names, covered.to_dataset(name=""), data.signatures["x"])
 
 
@@ -92,16 +93,19 @@ def measure_next(data: Data, count: int, space: str | None, start_cluster: Calla
     }
 
 
-def _span(data: Data) -> dict[str, Rows]:
-    """The signals between the outer references. Covering only these keeps the net when y is appended to."""
+def _between_references(array: xr.DataArray, signals: SignalSet, data: Data) -> xr.DataArray:
+    """The part of an array, laid out as `signals`, between the outer references. Appending to y leaves it alone."""
     inside: dict[str, Any] = {}
-    data.y.check_alpha_kinds(data.x.coordinates, data.x.role)
-    for name, own, known in zip(data.y.alpha, data.y.coordinates, data.x.labels(data.referenced), strict=True):
-        dim = str(data.y.array[name].dims[0])
+    for name, own, known in zip(signals.alpha, signals.coordinates, data.x.labels(data.referenced), strict=True):
+        dim, (own, known) = str(signals.array[name].dims[0]), comparable(own, known)
         inside[dim] = inside.get(dim, True) & (own >= known.min()) & (own <= known.max())
-    # x's alphas stay, whether it marks them as references or not: each must be found in y.
-    index = np.unravel_index(match_alphas(data.x, data.y), tuple(data.y.sizes(data.y.alpha_dims).values()))
-    return {dim: np.union1d(np.flatnonzero(inside[dim]), at) for dim, at in zip(data.y.alpha_dims, index, strict=True)}
+    return array.isel({dim: np.flatnonzero(kept) for dim, kept in inside.items()})
+
+
+def _covered(data: Data) -> tuple[xr.DataArray, xr.DataArray]:
+    """y and x, as far as a net is to cover them."""
+    match_alphas(data.x, data.y)  # so that a reference that y lacks is an error wherever it lies
+    return _between_references(data.y.array, data.y, data), _between_references(data.x.array, data.x, data)
 
 
 def _rows_in_x(data: Data, net: Net) -> Rows:
