@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import daskinterp as di
+from daskinterp.report.error_curves import ErrorCurves
 from tests.signals import pair
 
 pytestmark = pytest.mark.filterwarnings("error::daskinterp.DaskinterpWarning")
@@ -23,7 +24,7 @@ def reloaded(model, folder):
 
 @pytest.mark.parametrize(
     ("part", "message"),
-    [(5, "3 signals in a row.*y has 1"), (slice(4, 6), "y has 2"), (slice(None, None, 3), "3 times as far")],
+    [(5, "3 signals along.*y has 1"), (slice(4, 6), "y has 2"), (slice(None, None, 3), "3 times as far")],
 )
 def test_a_record_that_lacks_the_neighbours_gets_a_warning(tmp_path, part, message):
     y, x = dated(np.arange(20))
@@ -81,3 +82,26 @@ def test_a_saved_model_keeps_the_type_of_its_dates(tmp_path, alphas):
     loaded = reloaded(model, tmp_path)
     assert loaded.nodes.dtype == model.nodes.dtype
     xr.testing.assert_identical(loaded.apply(y), model.apply(y))
+
+
+def test_some_of_the_scattered_signals_get_a_warning():
+    places = dict(zip(("lon", "lat"), np.random.default_rng(0).random((2, 60)), strict=True))
+    y, x = (part.assign_coords({name: ("alpha", at) for name, at in places.items()}) for part in pair(signals=60))
+    model = di.fit(y, x[::12], alpha=list(places), method="pooled", terms=[di.Shift(), di.Offset(lon=0.2)])
+    assert model.apply(y).shape == x.shape
+    for part, message in (([5], "y has 1"), ([5, 6], "times as far")):
+        with pytest.warns(di.DaskinterpWarning, match=message):
+            model.apply(y[part])
+
+
+def test_nanoseconds_may_span_centuries(tmp_path):
+    alphas = pd.date_range("1700", periods=9, freq="60YS")
+    (y, x), (coarse_y, coarse_x) = dated(alphas.as_unit("ns")), dated(alphas.as_unit("s"))
+    estimate = reloaded(di.fit(y, x[1::3], method="wiener"), tmp_path).apply(y)
+    np.testing.assert_allclose(estimate, di.fit(coarse_y, coarse_x[1::3], method="wiener").apply(coarse_y))
+
+
+def test_errors_are_drawn_in_local_time():
+    y, x = dated(pd.date_range("2024-03-27 16:00", periods=9, freq="h", tz="Europe/Rome"))
+    curves = ErrorCurves.of(di.evaluate(di.fit(y, x[::3], method="pooled").apply(y), x))
+    assert curves.alphas[0][0] == np.datetime64("2024-03-27T16:00")

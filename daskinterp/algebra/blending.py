@@ -37,14 +37,14 @@ class Nodes:
 
     def distances(self, point: Array) -> Array:
         """From a point to each node, in units of the node spacing."""
-        return np.linalg.norm((self.points - point) / self._extent, axis=-1) / self._spacing
+        return np.linalg.norm((self.points - point) / self.extent, axis=-1) / self._spacing
 
     def blend(self, points: Array) -> Blend:
         """Linear between the nodes (barycentric in several dimensions); beyond them, the nearest."""
         if self.points.shape[1] == 1:
             along_line = _hold_latest if self.causal else _blend_on_line
             return along_line(self.points[:, 0], points[:, 0])
-        relative = (points - self.points[0]) / self._extent
+        relative = (points - self.points[0]) / self.extent
         own, asked = self._unit @ self._span.T, relative @ self._span.T
         off_span = np.linalg.norm(relative - asked @ self._span, axis=-1) > _FLAT
         if len(self._span) > 1:
@@ -61,7 +61,7 @@ class Nodes:
         """
         blend = self.blend(points)
         corners = self.points[blend.nodes]
-        nearest = np.linalg.norm((corners - points[:, None]) / self._extent, axis=-1).min(axis=1, keepdims=True)
+        nearest = np.linalg.norm((corners - points[:, None]) / self.extent, axis=-1).min(axis=1, keepdims=True)
         trust = np.clip(2 - nearest / self._gaps[blend.nodes], 0, 1) * np.isfinite(self._gaps[blend.nodes])
         shares = np.hstack([blend.shares * trust, blend.shares * (1 - trust)])
         return Blend(np.hstack([blend.nodes, blend.nodes + len(self)]), shares, blend.beyond)
@@ -83,13 +83,13 @@ class Nodes:
         return Blend(nodes, shares, beyond)
 
     @cached_property
-    def _extent(self) -> Array:
+    def extent(self) -> Array:
         extent = np.ptp(self.points, axis=0)
         return np.where(extent > 0, extent, 1.0)
 
     @cached_property
     def _unit(self) -> Array:
-        return (self.points - self.points[0]) / self._extent
+        return (self.points - self.points[0]) / self.extent
 
     @cached_property
     def _spacing(self) -> float:

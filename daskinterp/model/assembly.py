@@ -175,8 +175,8 @@ def _warn_if_no_better(choice: Choice, variance: Array, survey: Survey, layout: 
         own, other = (np.mean(errors[varies] / variance[varies]) for errors in (choice.error, error))
         if own >= _NO_BETTER * other:
             warn(
-                f"The filter does no better than {name}: on held-out data its squared error is {own:.3g} of the "
-                f"variance of x, against {other:.3g}. Check that y and x line up, or add nodes."
+                f"The filter does no better than {name}, to within 2%: on held-out data its squared error is "
+                f"{own:.3g} of the variance of x, against {other:.3g}. Check that y and x line up, or add nodes."
             )
 
 

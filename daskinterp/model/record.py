@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from daskinterp.arrays import Array, Rows
-from daskinterp.errors import warn
+from daskinterp.errors import listing, warn
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.alpha_grid import AlphaGrid
 from daskinterp.terms.base import OBSERVED, Frame, Term, rows_read
@@ -16,7 +17,10 @@ _OTHER_SPACING = 1.5
 
 
 class Neighbourhood(NamedTuple):
-    """Along one dimension: how many signals the terms span, and the least and greatest step at a node."""
+    """Along one dimension: how many signals the terms span, and the least and greatest step at a node.
+
+    Scattered alphas have one, under the name of their first coordinate.
+    """
 
     signals: int
     least_step: float
@@ -35,10 +39,9 @@ class Record:
     def of(cls, y: SignalSet, terms: Sequence[Term], frame: Frame, nodes: Rows) -> "Record":
         grid, neighbourhoods = frame.alpha, {}
         read = [at for term in terms for name, at in rows_read(term, frame, nodes) if name == OBSERVED.name]
-        for name in () if grid.scattered else grid.names:
-            ranks = np.array([grid.rank(at, name) for at in [nodes, *read]])
-            if (span := int(np.ptp(ranks, axis=0).max()) + 1) > 1:
-                steps = _steps(grid, nodes, name)
+        for name in grid.names[: len(grid.shape)]:
+            if (span := _span(grid, [nodes, *read], name)) > 1:
+                steps = _steps(frame, nodes, name)
                 neighbourhoods[name] = Neighbourhood(span, float(steps.min()), float(steps.max()))
         return cls(y.zones, _unlabelled(y), neighbourhoods)
 
@@ -51,18 +54,19 @@ class Record:
                 )
         assert frame.nodes is not None
         grid, remedy = frame.alpha, "Apply the model to the whole record and select afterwards, which reads no more."
-        for name, fitted in () if grid.scattered else self.neighbourhoods.items():
+        for name, fitted in self.neighbourhoods.items():
+            along = listing(map(repr, grid.names if grid.scattered else [name]))
             if (size := len(grid.order(name))) < fitted.signals:
                 warn(
-                    f"The filter draws on {fitted.signals} signals in a row along {name!r}, and y has {size}, so the "
+                    f"The filter draws on {fitted.signals} signals along {along}, and y has {size}, so the "
                     f"error may be well above expected_error. {remedy}"
                 )
                 continue
-            step = float(np.median(_steps(grid, grid.nearest(frame.nodes.points), name)))
+            step = float(np.median(_steps(frame, grid.nearest(frame.nodes.points), name)))
             if not fitted.least_step / _OTHER_SPACING <= step <= fitted.greatest_step * _OTHER_SPACING:
                 at_fit = np.clip(step, fitted.least_step, fitted.greatest_step)
                 warn(
-                    f"The filter draws on neighbours along {name!r}, and y's lie {step / at_fit:.3g} times as far "
+                    f"The filter draws on neighbours along {along}, and y's lie {step / at_fit:.3g} times as far "
                     f"apart as at the fit, so the error may be well above expected_error. {remedy}"
                 )
 
@@ -71,8 +75,20 @@ def _unlabelled(y: SignalSet) -> dict[str, int]:
     return y.sizes([name for name in y.alpha if name not in y.array.coords])
 
 
-def _steps(grid: AlphaGrid, rows: Rows, name: str) -> Array:
-    """From each signal to the one before it; for the first, to the one after."""
+def _span(grid: AlphaGrid, read: list[Rows], name: str) -> int:
+    """The most signals that any one node draws on: in a row along a dimension, or if scattered, in all."""
+    if grid.scattered:
+        return max(len(set(rows)) for rows in zip(*read, strict=True))
+    return int(np.ptp([grid.rank(rows, name) for rows in read], axis=0).max()) + 1
+
+
+def _steps(frame: Frame, rows: Rows, name: str) -> Array:
+    """From each signal to the one before it; for the first, to the one after; if scattered, to the nearest."""
+    grid, nodes = frame.alpha, frame.nodes
+    assert nodes is not None
+    if grid.scattered:
+        points = np.column_stack(grid.values) / nodes.extent
+        return KDTree(points).query(points[rows], k=2)[0][:, 1]
     values = grid.values[grid.names.index(name)][grid.order(name)]
     ranks = np.maximum(grid.rank(rows, name), 1)
     return values[ranks] - values[ranks - 1]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskinterp.arrays import Array
@@ -78,6 +79,8 @@ def _alpha_names(errors: xr.Dataset, alpha: Names | None) -> tuple[str, ...]:
 
 def _flat(like: xr.DataArray, name: str) -> xr.DataArray:
     coordinate = like[name].variable.to_base_variable()
+    if isinstance(coordinate.dtype, pd.DatetimeTZDtype):
+        coordinate = xr.Variable(coordinate.dims, pd.DatetimeIndex(coordinate.to_index()).tz_localize(None))
     values = np.asarray(coordinate.set_dims(like.sizes).values).ravel()
     return xr.DataArray(values, dims="signal", name=name, attrs=coordinate.attrs)
 

@@ -109,7 +109,7 @@ class Comparison:
             reference = reference if np.isfinite(reference).any() else None
         kind = NO_REFERENCE if reference is None else HELD_OUT if self._nodes_known else ""
         return Excerpt(
-            alpha=f"{', '.join(own.alpha)} {own.texts(labels)[0]}".replace(" 00:00:00", ""),
+            alpha=f"{', '.join(own.alpha)} {own.texts(labels)[0]}",
             kind=NODE if self._is_node[row] else kind,
             scope=self._scope(window, shown),
             axes=[_axis(own.array, dim, window[dim]) for dim in dims],

@@ -27,7 +27,7 @@ def plain_labels(coordinate: xr.DataArray, owner: str) -> Array:
         )
     if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):
         raise InputError(f"The alpha {coordinate.name!r} of {owner} has missing or infinite values. Drop them.")
-    return values
+    return _subtractable(values, values)
 
 
 def zone_of(coordinate: xr.DataArray) -> str | None:
@@ -62,7 +62,9 @@ def as_numbers(labels: Array, origin: Array) -> Array:
     """Numbers as they are, and dates as days since `origin[0]`, which keeps their precision."""
     if labels.dtype.kind == "O":
         return np.array([(label - origin[0]) / datetime.timedelta(days=1) for label in labels])
-    return (labels - origin[0]) / np.timedelta64(1, "D") if is_dated(labels) else labels.astype(float)
+    if not is_dated(labels):
+        return labels.astype(float)
+    return (_subtractable(labels, origin) - _subtractable(origin, labels)[0]) / np.timedelta64(1, "D")
 
 
 def as_index(columns: Sequence[Array], names: Sequence[str]) -> pd.Index:
@@ -119,6 +121,14 @@ def label_texts(columns: Sequence[Array]) -> list[str]:
 def public_labels(columns: Sequence[Array]) -> Array:
     """Alphas as users get them, and can pass to `sel` or back in: labels, or tuples of labels."""
     return columns[0].copy() if len(columns) == 1 else pd.MultiIndex.from_arrays(columns).to_numpy()
+
+
+def _subtractable(dates: Array, others: Array) -> Array:
+    """In nanoseconds, a difference of over 292 years overflows without a word."""
+    if dates.dtype != "datetime64[ns]" or not len(dates) or not len(others):
+        return dates
+    ends = np.array([end.astype("datetime64[Y]") for part in (dates, others) for end in (part.min(), part.max())])
+    return dates.astype("datetime64[us]") if np.ptp(ends).astype(int) > 290 else dates
 
 
 def _convert(items: list[Any], like: Array, zone: str | None) -> Array:
