@@ -6,11 +6,11 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr, suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
-from zarr.storage import LocalStore
 
 import daskinterp as di
 from daskinterp.cli import app
@@ -88,12 +88,8 @@ def test_select_adds_to_references_that_are_still_too_few_for_the_net(tmp_path, 
 
 
 def test_plan_reads_no_signal_and_writes_nothing(project, monkeypatch):
-    read, get = [], LocalStore.get
-    monkeypatch.setattr(
-        LocalStore,
-        "get",
-        lambda self, key, *rest, **named: read.append(key) or get(self, key, *rest, **named),
-    )
+    read, read_bytes = [], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(str(path).split(".zarr/")[-1]) or read_bytes(path))
     plan = as_json("plan", project.set(net={"size": 3, "space": "signal"}, filter=None).file)
     assert (plan["signals"], plan["nodes"], plan["stages"][1]["written"]) == (12, 3, 12 * 2 * 40 * 8)
     assert "12 signals, 3 nodes" in call("plan", project.file).stdout

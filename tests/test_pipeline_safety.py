@@ -15,6 +15,7 @@ from daskinterp.io.estimate_store import ChunkWriter
 from daskinterp.io.locations import Location
 from daskinterp.io.lock import OutputBusy, output_lock
 from daskinterp.io.readers import open_signals
+from daskinterp.io.whole_chunks import WholeChunks
 from daskinterp.pipeline.ledger import Ledger
 from tests.pipelines import FILTER, SETTINGS, Project, assert_same, chunk_stamps, rewritten, stamps
 from tests.services.processes import wait_for
@@ -35,16 +36,16 @@ def _a_task_for_each_chunk(monkeypatch):
 
 def fail_at_the_fourth_chunk(project):
     """Run one task at a time, on a disk that takes three chunks."""
-    room, store = iter(range(3)), zarr.Array.__setitem__
+    room, store = iter(range(3)), WholeChunks.write
 
-    def write(array, place, values):
-        if array.path == "estimate" and next(room, None) is None:
+    def write(chunks, place, values):
+        if next(room, None) is None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        store(array, place, values)
+        return store(chunks, place, values)
 
     project.set(cluster=SETTINGS["cluster"] | {"threads": 1})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(zarr.Array, "__setitem__", write)
+        patch.setattr(WholeChunks, "write", write)
         with pytest.raises(di.StorageError, match=f"Cannot write {project.out}.*No space left"):
             project.run()
 

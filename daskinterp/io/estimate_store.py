@@ -15,6 +15,7 @@ from daskinterp.arrays import Array, Box
 from daskinterp.io.datasets import write_failure, write_group, writing
 from daskinterp.io.locations import Location
 from daskinterp.io.redaction import reporting
+from daskinterp.io.whole_chunks import WholeChunks
 
 FORMAT, VERSION, VARIABLE = "estimate", 1, "estimate"
 
@@ -42,7 +43,7 @@ def create_estimate(
 def mark_complete(location: Location) -> None:
     with writing(location):
         if location.is_local:
-            # zarr writes each chunk to such a file first, and a killed worker leaves it behind.
+            # Each chunk is written to such a file first, and a killed worker leaves it behind.
             for leftover in Path(location.path).rglob("*.partial"):
                 leftover.unlink(missing_ok=True)
         zarr.consolidate_metadata(location.store())
@@ -75,7 +76,7 @@ def _file_sizes(folder: Location) -> Iterator[tuple[str, int]]:
 @dataclass(frozen=True)
 class ChunkWriter:
     array: zarr.Array
-    path: str
+    folder: Location
 
     @classmethod
     def open(cls, location: Location) -> "ChunkWriter":
@@ -83,12 +84,13 @@ class ChunkWriter:
             stored = zarr.open_array(location.store(), path=VARIABLE, mode="r+").async_array
         # Every chunk gets a file, and zarr is spared comparing each with the fill value.
         config = ArrayConfig(order="C", write_empty_chunks=True)
-        return cls(zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config)), str(location / VARIABLE))
+        return cls(zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config)), location / VARIABLE)
 
     def __call__(self, place: Box, values: Array) -> None:
         try:
-            self.array[place] = values
+            if not WholeChunks(self.array, self.folder).write(place, values):
+                self.array[place] = values
         except MemoryError:
             raise
         except Exception as error:  # object stores have error types of their own
-            raise write_failure(self.path, error) from None
+            raise write_failure(self.folder, error) from None

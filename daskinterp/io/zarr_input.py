@@ -17,6 +17,7 @@ from daskinterp.errors import InputError, StorageError
 from daskinterp.io.lazy import Key, lazy_variable, placeholder_dims
 from daskinterp.io.locations import Location
 from daskinterp.io.redaction import redact
+from daskinterp.io.whole_chunks import WholeChunks
 
 SIGNALS_FORMAT = "signals"
 SIGNALS_VERSION = 1
@@ -57,6 +58,8 @@ class ZarrReader(BackendArray):
         return np.asarray(values, dtype=self.dtype)
 
     def _select(self, key: Key) -> Any:
+        if (values := WholeChunks(self.stored, self.folder).read(key)) is not None:
+            return values
         return self.stored.oindex[key] if any(isinstance(k, np.ndarray) for k in key) else self.stored[key]
 
     def _require_present(self, key: Key) -> None:
