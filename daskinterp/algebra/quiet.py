@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskinterp.algebra.inverse import rescale, solve_ridge, unit_scale
-from daskinterp.algebra.moments import Moments
+from daskinterp.algebra.moments import Moments, adjoint
 from daskinterp.arrays import Array
 
 _LEAST_RATIO = 10
@@ -25,7 +25,7 @@ def uninformative(moments: Moments, usual: Array, columns: Array) -> Array:
     left = covariance[np.ix_(asked, asked)]
     if len(loud):
         cross = covariance[np.ix_(asked, loud)]
-        left = left - solve_ridge(covariance[np.ix_(loud, loud)], cross, 0.0) @ cross.conj().T
+        left = left - solve_ridge(covariance[np.ix_(loud, loud)], cross, 0.0) @ adjoint(cross)
     count, variance = quiet.sum(), np.maximum(np.diagonal(left).real, 0)
     chance = np.outer(variance[:count], variance[count:]) / max(float(moments.count) - len(loud), 1)
     quiet[quiet] = (abs(left[:count, count:]) ** 2 <= _SIGNIFICANT * chance).all(axis=1)

@@ -134,15 +134,13 @@ def usable_samples(signals: SignalSet, rows: Rows) -> Array:
 def _among_references(y: SignalSet, x: SignalSet, choose: Callable[[Rows], Net]) -> Net:
     """x may be padded with NaN, and y may have gaps. Only if the first choice meets one are all the references read."""
     rows = match_alphas(x, y)
-
-    def filled(x_rows: Rows) -> Array:
-        return np.minimum(_filled_share(x, x_rows), _filled_share(y, rows[x_rows]))
-
     net = choose(rows)
-    if (filled(np.flatnonzero(np.isin(rows, net._rows))) >= 0.5).all():
+    chosen = np.flatnonzero(np.isin(rows, net._rows))
+    if min(_filled_share(x, chosen).min(), _filled_share(y, rows[chosen]).min()) >= 0.5:
         return net
-    referenced = np.flatnonzero(usable_samples(x, np.arange(len(x))))
-    if len(referenced) and (shares := filled(referenced)).any():
+    of_x = _filled_share(x, np.arange(len(x)))
+    referenced = np.flatnonzero(of_x)
+    if len(referenced) and (shares := np.minimum(of_x[referenced], _filled_share(y, rows[referenced]))).any():
         # Where the fuller signals cannot meet the goal, thinner ones will do.
         for least in shares.max() * np.array([1 / 2, 1 / 8, 0]):
             with suppress(InputError):

@@ -76,22 +76,20 @@ def _write(group: zarr.Group, records: Records, grid: Grid, request: Request, op
         chunks = (slab, *chunk_shape((grid.steps, len(names[columns])), 8)[::-1])
         arrays[name] = create_variable(group, name, sizes[name], chunks, np.dtype(float))
         arrays[name].attrs["coordinates"] = "has_reference"
-    has_reference, has_values = np.zeros(grid.count, bool), np.zeros(len(names), bool)
-    counts, steps = np.zeros(split, int), 0
+    has_reference, counts, steps = np.zeros(grid.count, bool), np.zeros(len(names), int), 0
     for first in range(0, grid.count, slab):
         windows = slice(first, min(first + slab, grid.count))
         values = _windows(records, grid, windows, request.end, options)
         for name, (_, columns) in variables.items():
             arrays[name][windows] = values[:, columns]
-        present = ~np.isnan(values).all(axis=2)
-        has_reference[windows] = present[:, split:].any(axis=1)
-        has_values |= present.any(axis=0)
-        recorded = ~np.isnan(values[:, :split])
-        counts, steps = counts + recorded.sum(axis=(0, 2)), steps + recorded.any(axis=1).sum()
+        recorded = ~np.isnan(values)
+        has_reference[windows] = recorded[:, split:].any(axis=(1, 2))
+        counts += recorded.sum(axis=(0, 2))
+        steps += recorded[:, :split].any(axis=1).sum()
     write_coordinates(group, coords | {"has_reference": ("time", has_reference)})
-    if not has_values.all():
-        warn(f"{records.source} has no values for {listing(np.array(names)[~has_values])}.")
-    _warn_of_patchy_columns(options.observed, counts, steps)
+    if not counts.all():
+        warn(f"{records.source} has no values for {listing(np.array(names)[counts == 0])}.")
+    _warn_of_patchy_columns(options.observed, counts[:split], steps)
     return sizes
 
 
