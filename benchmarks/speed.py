@@ -23,10 +23,12 @@ from threadpoolctl import threadpool_limits
 
 import daskinterp as di
 from benchmarks.stores import GIB, THREE_SHIFTS, make_stores, scratch, spread, write_pipeline
-from daskinterp.engine.memory import active_workers
-from daskinterp.model.fitting import Fit
-from daskinterp.model.options import Options
+from daskinterp.fitting.matching import match
+from daskinterp.fitting.stacking import choose_terms
+from daskinterp.methods.auto import Auto
+from daskinterp.methods.options import Options
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.workers import active_workers
 
 SHAPE, NODES = (256, 64, 32_768), spread(256, 16)
 FILTERS = {
@@ -88,7 +90,7 @@ def fits(folder: Path) -> dict[str, Contender]:
     y, x = xr.open_zarr(folder / "y.zarr").y, xr.open_zarr(folder / "x.zarr").x
     longer = xr.open_zarr(folder / "longer.zarr").y
     signals = [SignalSet.wrap(array, "data", "alpha", "sample") for array in (y, x)]
-    widest = Fit.at_nodes(*signals, None, Options(), active_workers()).terms
+    widest = choose_terms(match(*signals, None, Auto(Options())), active_workers()).terms
 
     def stacked(*arrays: list[da.Array]) -> da.Array:
         return da.concatenate([da.concatenate(parts).T for parts in zip(*arrays, strict=True)]).rechunk({1: -1})

@@ -4,14 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from daskinterp.errors import DaskinterpWarning, InputError, StorageError
+from daskinterp.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from daskinterp.model.analysis import analyse
-    from daskinterp.model.evaluation import evaluate
-    from daskinterp.model.fitting import fit
+    from daskinterp.fitting.fit import fit
     from daskinterp.model.model import Model, load
-    from daskinterp.model.nets import Net, select_net
+    from daskinterp.nets.selecting import Net, select_net
     from daskinterp.pipeline.running import run
+    from daskinterp.scores.analysis import analyse
+    from daskinterp.scores.evaluation import evaluate
     from daskinterp.terms.carried import Carried
     from daskinterp.terms.external import Function, Precomputed
     from daskinterp.terms.hinges import Hinges
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from daskinterp.terms.shifts import Offset, Shift
     from daskinterp.terms.smoothing import Smooth
 
-__version__ = "0.1.0"
 __all__ = [
     "Carried",
     "DaskinterpWarning",
@@ -50,11 +50,11 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without dask and xarray.
 _HOMES = {
-    "model.analysis": ["analyse"],
-    "model.evaluation": ["evaluate"],
-    "model.fitting": ["fit"],
+    "scores.analysis": ["analyse"],
+    "scores.evaluation": ["evaluate"],
+    "fitting.fit": ["fit"],
     "model.model": ["Model", "load"],
-    "model.nets": ["Net", "select_net"],
+    "nets.selecting": ["Net", "select_net"],
     "pipeline.running": ["run"],
     "terms.carried": ["Carried"],
     "terms.external": ["Function", "Precomputed"],

@@ -7,14 +7,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from daskinterp.errors import InputError
-from daskinterp.io.datasets import format_of, open_group
-from daskinterp.io.locations import Location
 from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.error_plot import draw_errors
 from daskinterp.report.excerpts import Comparison
 from daskinterp.report.signal_plot import draw_signals
 from daskinterp.report.style import WIDE
 from daskinterp.signals.signal_set import Names
+from daskinterp.storage.groups import format_of, open_group
+from daskinterp.storage.locations import Location
 
 __all__ = ["errors", "signals"]
 _MOST_SIGNALS = 12

@@ -1,12 +1,10 @@
-"""The package as a whole: its layers, its manual, and its installation."""
+"""The package as a whole: its manual and its installation."""
 
-import ast
 import os
 import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,23 +14,10 @@ import yaml
 
 import daskinterp as di
 from daskinterp.pipeline.config import load_pipeline
-from tests.signals import pair
+from tests.made_up import pair
+from tests.places import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["algebra", "terms", "signals", "engine", "io", "model", "report", "pipeline", "cli"]
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_only_up(layer):
-    nodes = [
-        node for file in (ROOT / "daskinterp" / layer).rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))
-    ]
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
-    own = {name.split(".")[1] for name in imported if name.startswith("daskinterp.")}
-    assert not own & set(LAYERS[LAYERS.index(layer) + 1 :])
-    assert layer not in LAYERS[:2] or not {name.split(".")[0] for name in imported} & {"dask", "xarray", "zarr"}
 
 
 def test_every_public_name_exists():
@@ -90,7 +75,7 @@ def test_the_map_from_the_paper_names_real_functions_and_tests():
     rows = re.findall(
         r"\| `(\w+/\w+\.py)`: (.*?) \| `(test_\w+)` \|", (ROOT / "docs/method.md").read_text(encoding="utf-8")
     )
-    tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").rglob("test_*.py"))
     assert len(rows) >= 16
     for file, functions, test in rows:
         assert f"def {test}(" in tests

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-import daskinterp
 from daskinterp.cli import demo, ingest, inspect, run, submit
 from daskinterp.cli.outcomes import explained
+from daskinterp.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -28,7 +28,7 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
-        typer.echo(f"daskinterp {daskinterp.__version__}")
+        typer.echo(f"daskinterp {__version__}")
         raise typer.Exit
 
 

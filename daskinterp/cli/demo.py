@@ -29,9 +29,9 @@ def demo(
     as_json: AsJson = False,
 ) -> None:
     """Make a drifting sensor array, run the whole pipeline on a local cluster, and print the scores."""
-    from daskinterp.io.datasets import write_groups
-    from daskinterp.io.locations import Location
-    from daskinterp.io.replacing import staged
+    from daskinterp.storage.groups import write_groups
+    from daskinterp.storage.locations import Location
+    from daskinterp.storage.replacing import staged
     from daskinterp.synthetic import drifting_mixture
 
     pipeline = folder / "demo.yaml"

@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from daskinterp.cli.common import AsJson, show
-
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".gz")
+from daskinterp.readers.formats import TABLE_READERS, reader_of
 
 
 def _table(*names: str, help: str) -> Any:
@@ -51,8 +50,10 @@ def ingest(
 ) -> None:
     """Convert a table, an array, images or a video into a store of signals."""
     from daskinterp.errors import InputError
-    from daskinterp.io.ingest import TableOptions, ingest_frames, ingest_table
-    from daskinterp.io.redaction import redact
+    from daskinterp.readers.frames.stack import ingest_frames
+    from daskinterp.readers.tables.table import ingest_table
+    from daskinterp.readers.tables.table_options import TableOptions
+    from daskinterp.storage.redaction import redact
 
     for_table = _given(
         time=_split(time),
@@ -72,7 +73,7 @@ def ingest(
         decimal=decimal,
     )
     for_frames = _given(name=name, dims=_split(dims), grey=grey or None, frames=frames, keep=keep, at=at)
-    if for_table or source.lower().endswith(TABLE_SUFFIXES):
+    if for_table or reader_of(source, TABLE_READERS):
         if for_frames:
             raise InputError(
                 f"--{next(iter(for_frames))} is for arrays, images and video, and cannot go with a table "

@@ -9,11 +9,11 @@ from daskinterp.cli.common import AllowImport, AsJson, PipelineFile, open_pipeli
 def plan(pipeline: PipelineFile, as_json: AsJson = False, allow_import: AllowImport = False) -> None:
     """Print the bytes, chunks, tasks and memory of a run, from metadata alone. Exits 2 if it cannot fit."""
     data = open_pipeline(pipeline, allow_import)
-    from daskinterp.pipeline.output import Output
-    from daskinterp.pipeline.planning import as_workers, make_plan
+    from daskinterp.pipeline.resume.output import Output
+    from daskinterp.pipeline.running import as_workers, plan_of
 
     Output.checked(data.pipeline)
-    planned = make_plan(data, as_workers(data.pipeline.cluster.resources()))
+    planned = plan_of(data, as_workers(data.pipeline.cluster.resources()))
     result: dict[str, Any] = asdict(planned) | {"worker_memory": planned.worker_memory}
     for stage in result["stages"]:
         del stage["remedy"]

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from daskinterp.cluster.interrupts import Terminated, terminate_cleanly
 from daskinterp.errors import DaskinterpWarning, InputError, StorageError
-from daskinterp.io.redaction import redact
-from daskinterp.pipeline.interrupts import Terminated, terminate_cleanly
+from daskinterp.storage.redaction import redact
 
 FAILED, BAD_INPUT, BUSY, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 
@@ -39,7 +39,7 @@ def _outcome(error: BaseException) -> tuple[int, str]:
     if isinstance(error, Terminated | KeyboardInterrupt):
         return TERMINATED if isinstance(error, Terminated) else INTERRUPTED, "Stopped. Run again to resume."
     if isinstance(error, InputError):
-        from daskinterp.io.lock import OutputBusy
+        from daskinterp.storage.lock import OutputBusy
 
         return BUSY if isinstance(error, OutputBusy) else BAD_INPUT, str(error)
     if isinstance(error, StorageError):

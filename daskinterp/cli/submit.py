@@ -27,7 +27,7 @@ def submit(
     allow_import: AllowImport = False,
 ) -> None:
     """Run a pipeline as a Slurm or PBS job, which resumes if it is pre-empted."""
-    from daskinterp.pipeline import submit as batch
+    from daskinterp.pipeline import batch_job as batch
     from daskinterp.pipeline.config import load_pipeline
 
     loaded = load_pipeline(pipeline)

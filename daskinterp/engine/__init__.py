@@ -1,1 +1,1 @@
-"""The dask graphs, their block kernels, and the planning of chunks and memory."""
+"""The dask graphs and their block kernels."""

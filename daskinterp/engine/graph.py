@@ -13,9 +13,10 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
-from distributed import Client, as_completed
+from distributed import as_completed
 
 from daskinterp.arrays import Rows
+from daskinterp.workers import active_client
 
 # The alphas of a million signals are 8 MB, sent once. Dask's warning would ask for what is done already.
 _LARGE_GRAPH = {"distributed.admin.large-graph-warning-threshold": "256MB"}
@@ -114,12 +115,6 @@ class Graph:
         finally:
             for future in futures:
                 future.release()
-
-
-def active_client() -> Client | None:
-    """The distributed client that a compute would use now."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
 
 
 def inline(function: Callable[..., Any], *args: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Fitting, the model and its store, nets and evaluation."""
+"""The fitted model: what it holds, how it is stored, and how it is bound to signals."""

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
-from daskinterp.engine.inputs import Inputs
-from daskinterp.engine.sources import Source
+from daskinterp.engine.reading.inputs import Inputs
+from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, listing
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
 from daskinterp.signals.signal_set import SignalSet
-from daskinterp.terms.base import Frame, Term
+from daskinterp.terms.base import Geometry, Term
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.specs import terms_of_kind
 
@@ -25,23 +25,23 @@ def float_type(*dtypes: np.dtype) -> np.dtype:
 def bind(y: SignalSet, origin: Sequence[Array] | None = None, components: Axes | None = None) -> Inputs:
     """y alone, with its components in the order of `components`."""
     source = Source.of(y, None if components is None else tuple(components.sizes))
-    frame = Frame(y.grid(origin), y.sizes(y.sample_dims), {"y": source.components})
-    return Inputs(frame, {"y": source}, float_type(y.array.dtype))
+    geometry = Geometry(y.grid(origin), y.sizes(y.sample_dims), {"y": source.components})
+    return Inputs(geometry, {"y": source}, float_type(y.array.dtype))
 
 
 def with_source(inputs: Inputs, name: str, source: Source, positions: Rows | None = None) -> Inputs:
     """`positions` gives the source's row for each row that terms ask it for."""
-    frame = replace(
-        inputs.frame,
-        components={**inputs.frame.components, name: source.components},
-        positions={**inputs.frame.positions, **({} if positions is None else {name: positions})},
+    geometry = replace(
+        inputs.geometry,
+        components={**inputs.geometry.components, name: source.components},
+        positions={**inputs.geometry.positions, **({} if positions is None else {name: positions})},
     )
-    return replace(inputs, frame=frame, sources={**inputs.sources, name: source})
+    return replace(inputs, geometry=geometry, sources={**inputs.sources, name: source})
 
 
 def with_reference(inputs: Inputs, x: SignalSet, rows_in_y: Rows, components: Axes | None = None) -> Inputs:
     """Add x, whose samples must be in y's order already."""
-    positions = np.full(np.prod(inputs.frame.alpha.shape), -1)
+    positions = np.full(np.prod(inputs.geometry.alpha.shape), -1)
     positions[rows_in_y] = np.arange(len(x))
     return with_source(inputs, "x", Source.of(x, None if components is None else tuple(components.sizes)), positions)
 

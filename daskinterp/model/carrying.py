@@ -10,8 +10,8 @@ import xarray as xr
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.graph import Graph
-from daskinterp.engine.sources import Source
-from daskinterp.engine.window import SlidingWindow, Window
+from daskinterp.engine.reading.extracts import Extract, SlidingExtract
+from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, warn
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
 from daskinterp.terms.carried import Carried
@@ -35,7 +35,7 @@ def node_signals(source: Source, rows: Rows) -> xr.Variable:
     for node, row in enumerate(rows[:, None]):
         for box in boxes.cut(boxes.whole(samples.values()), shape):
             index = [node, 0, *(part.start // step for part, step in zip(box, shape, strict=True))]
-            graph.add("carried", _take, source.window(graph, row, box), row, box, index=index)
+            graph.add("carried", _take, source.extract(graph, row, box), row, box, index=index)
     signals = graph.array("carried", chunk, full, source.variable.dtype)
     # Signals that are in memory anyway are copied now, so that changing them later leaves the model alone.
     return xr.Variable(
@@ -67,5 +67,5 @@ def without_carried(parts: Parts) -> Parts:
     return replace(parts, filter=fallback, weights=weights, carried={}, expected_error=parts.fallback_error)
 
 
-def _take(window: Window | SlidingWindow, row: Rows, box: Box) -> Array:
-    return window.held.take(row, box)
+def _take(extract: Extract | SlidingExtract, row: Rows, box: Box) -> Array:
+    return extract.held.take(row, box)

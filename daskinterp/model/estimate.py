@@ -1,19 +1,22 @@
 """A model bound to observed signals: the engine's application, and the labels of its result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from daskinterp.algebra.blending import Nodes
-from daskinterp.arrays import Rows
-from daskinterp.engine.application import Application
-from daskinterp.engine.blocking import Blocking
-from daskinterp.engine.inputs import Inputs
-from daskinterp.engine.memory import active_workers
-from daskinterp.engine.sources import Source
+from daskinterp.arrays import Array, Box, Rows
+from daskinterp.engine.application.blocking import Blocking
+from daskinterp.engine.application.tasks import Application
+from daskinterp.engine.application.writing import write_chunks
+from daskinterp.engine.reading.digests import term_digests
+from daskinterp.engine.reading.inputs import Inputs
+from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
 from daskinterp.model.carrying import without_carried
@@ -23,6 +26,7 @@ from daskinterp.signals.labels import as_numbers
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.specs import check_terms
+from daskinterp.workers import Workers, active_workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +53,7 @@ class Estimate:
         parts, order = _on_samples(parts, signals)
         signals, restore = reorder(signals, order), {dim: np.argsort(at) for dim, at in order.items()}
         inputs = _inputs(parts, signals, arrays)
-        layout.record.warn_if_misread(signals, inputs.frame)
+        layout.record.warn_if_misread(signals, inputs.geometry)
         own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
         if dtype is not None:
             if dtype not in ("float32", "float64", np.float32, np.float64, float):
@@ -65,16 +69,47 @@ class Estimate:
     def lazy(self) -> xr.DataArray:
         return self.label(self.application.array(Blocking(self.application, active_workers()).lazy_chunks()))
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Of the alpha, then the sample dimensions: those along which the estimate is chunked."""
+        return self.application.sizes
+
+    @cached_property
+    def template(self) -> xr.DataArray:
+        """The estimate with no values, which takes no graph to make."""
+        app = self.application
+        shape = tuple((app.sizes | dict(app.components))[dim] for dim in app.dims)
+        return self.label(da.empty(shape, dtype=app.dtype, chunks=-1))
+
+    def stored_chunk(self, workers: Workers, asked: Mapping[str, int]) -> dict[str, int]:
+        return Blocking(self.application, workers).stored_chunk(asked)
+
+    def write(
+        self,
+        workers: Workers,
+        chunk: dict[str, int],
+        pending: Array,
+        write: Callable[[Box, Array], None],
+        written: Callable[[Box], None],
+    ) -> None:
+        """Compute the chunks that `pending` marks. `write` stores values on the workers, and `written` is told here."""
+        write_chunks(Blocking(self.application, workers), chunk, pending, write, written)
+
+    def digests(self, signatures: Mapping[str, Array]) -> Array:
+        """A number for each signal, which changes whenever anything that its estimate reads does."""
+        app = self.application
+        return term_digests(app.filter.terms_read, app.inputs.geometry, np.arange(len(self.y)), signatures)
+
     def label(self, values: Any) -> xr.DataArray:
         """The estimate's values with y's alphas and samples, x's components, and the stated error."""
-        y, components, frame = self.y, self.parts.layout.components["x"], self.application.inputs.frame
-        assert frame.nodes is not None
+        y, components, geometry = self.y, self.parts.layout.components["x"], self.application.inputs.geometry
+        assert geometry.nodes is not None
         inherited = y.array.coords.to_dataset().drop_dims(y.component_dims, errors="ignore").drop_encoding()
         inherited = inherited.drop_vars([*components.sizes, *components.coords.coords], errors="ignore")
         estimate = xr.DataArray(
             values, dims=self.application.dims, name="estimate", attrs=dict(self.parts.layout.attrs)
         )
-        beyond = frame.nodes.blend(frame.alpha.points(np.arange(len(y)))).beyond.reshape(frame.alpha.shape)
+        beyond = geometry.nodes.blend(geometry.alpha.points(np.arange(len(y)))).beyond.reshape(geometry.alpha.shape)
         error = expected_error(self.parts)
         return (
             estimate.assign_coords(inherited.coords)
@@ -100,10 +135,10 @@ def _inputs(parts: Parts, y: SignalSet, arrays: Mapping[str, xr.DataArray] | Non
         source = Source(variable, (CARRIED_NODE,), (CARRIED_COMPONENT,), layout.samples)
         inputs = with_source(inputs, Carried(signal).at_nodes.name, source)
     nodes = Nodes(np.column_stack([as_numbers(column, column) for column in parts.nodes]), parts.causal)
-    components = {**inputs.frame.components, "x": layout.components["x"].sizes}
-    frame = replace(inputs.frame, components=components, nodes=nodes, causal=parts.causal)
-    check_terms(parts.filter.terms, frame)
-    return replace(inputs, frame=frame, typical=parts.typical)
+    components = {**inputs.geometry.components, "x": layout.components["x"].sizes}
+    geometry = replace(inputs.geometry, components=components, nodes=nodes, causal=parts.causal)
+    check_terms(parts.filter.terms, geometry)
+    return replace(inputs, geometry=geometry, typical=parts.typical)
 
 
 def _on_samples(parts: Parts, y: SignalSet) -> tuple[Parts, dict[str, Rows]]:

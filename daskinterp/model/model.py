@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from daskinterp.io.locations import Location
 from daskinterp.model.description import describe_html, describe_text
 from daskinterp.model.estimate import Estimate, expected_error
+from daskinterp.model.model_store import read_parts, write_parts
 from daskinterp.model.parts import Missing, Parts
-from daskinterp.model.store import read_parts, write_parts
 from daskinterp.signals.labels import public_labels
+from daskinterp.storage.locations import Location
 from daskinterp.terms.base import Term
 
 

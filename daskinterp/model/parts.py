@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskinterp.arrays import Array
-from daskinterp.engine.filtering import Filter
+from daskinterp.engine.application.filtering import Filter
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
 from daskinterp.signals.labels import in_zones

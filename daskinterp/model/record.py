@@ -11,7 +11,7 @@ from daskinterp.arrays import Array, Rows
 from daskinterp.errors import listing, warn
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.alpha_grid import AlphaGrid
-from daskinterp.terms.base import OBSERVED, Frame, Term, rows_read
+from daskinterp.terms.base import OBSERVED, Geometry, Term, rows_read
 
 _OTHER_SPACING = 1.5
 
@@ -36,24 +36,24 @@ class Record:
     neighbourhoods: Mapping[str, Neighbourhood]
 
     @classmethod
-    def of(cls, y: SignalSet, terms: Sequence[Term], frame: Frame, nodes: Rows) -> "Record":
-        grid, neighbourhoods = frame.alpha, {}
-        read = [at for term in terms for name, at in rows_read(term, frame, nodes) if name == OBSERVED.name]
+    def of(cls, y: SignalSet, terms: Sequence[Term], geometry: Geometry, nodes: Rows) -> "Record":
+        grid, neighbourhoods = geometry.alpha, {}
+        read = [at for term in terms for name, at in rows_read(term, geometry, nodes) if name == OBSERVED.name]
         for name in grid.names[: len(grid.shape)]:
             if (span := _span(grid, [nodes, *read], name)) > 1:
-                steps = _steps(frame, nodes, name)
+                steps = _steps(geometry, nodes, name)
                 neighbourhoods[name] = Neighbourhood(span, float(steps.min()), float(steps.max()))
         return cls(y.zones, _unlabelled(y), neighbourhoods)
 
-    def warn_if_misread(self, y: SignalSet, frame: Frame) -> None:
+    def warn_if_misread(self, y: SignalSet, geometry: Geometry) -> None:
         for name, size in _unlabelled(y).items():
             if size != self.unlabelled.get(name):
                 warn(
                     f"y has no coordinate {name!r}, so its {size} signals are taken to lie at 0, 1, 2 and so on, "
                     "and get the filters of those alphas. If they lie elsewhere, say so with assign_coords."
                 )
-        assert frame.nodes is not None
-        grid, remedy = frame.alpha, "Apply the model to the whole record and select afterwards, which reads no more."
+        assert geometry.nodes is not None
+        grid, remedy = geometry.alpha, "Apply the model to the whole record and select afterwards, which reads no more."
         for name, fitted in self.neighbourhoods.items():
             along = listing(map(repr, grid.names if grid.scattered else [name]))
             if (size := len(grid.order(name))) < fitted.signals:
@@ -62,7 +62,7 @@ class Record:
                     f"error may be well above expected_error. {remedy}"
                 )
                 continue
-            step = float(np.median(_steps(frame, grid.nearest(frame.nodes.points), name)))
+            step = float(np.median(_steps(geometry, grid.nearest(geometry.nodes.points), name)))
             if not fitted.least_step / _OTHER_SPACING <= step <= fitted.greatest_step * _OTHER_SPACING:
                 at_fit = np.clip(step, fitted.least_step, fitted.greatest_step)
                 warn(
@@ -82,9 +82,9 @@ def _span(grid: AlphaGrid, read: list[Rows], name: str) -> int:
     return int(np.ptp([grid.rank(rows, name) for rows in read], axis=0).max()) + 1
 
 
-def _steps(frame: Frame, rows: Rows, name: str) -> Array:
+def _steps(geometry: Geometry, rows: Rows, name: str) -> Array:
     """From each signal to the one before it; for the first, to the one after; if scattered, to the nearest."""
-    grid, nodes = frame.alpha, frame.nodes
+    grid, nodes = geometry.alpha, geometry.nodes
     assert nodes is not None
     if grid.scattered:
         points = np.column_stack(grid.values) / nodes.extent

@@ -1,1 +1,1 @@
-"""Configuration, stages, resume and clusters."""
+"""A batch job, from its file to an output folder that is up to date."""

@@ -16,11 +16,10 @@ from pydantic import (
     model_validator,
 )
 
+from daskinterp.cluster.kinds import ClusterConfig, LocalConfig, load_cluster, parse_cluster
 from daskinterp.errors import InputError, listing
-from daskinterp.io.locations import Location
-from daskinterp.io.redaction import redact
-from daskinterp.pipeline.cluster_config import ClusterConfig, LocalConfig, load_cluster, parse_cluster
-from daskinterp.pipeline.schema import (
+from daskinterp.methods.registry import METHODS
+from daskinterp.settings.schema import (
     Count,
     Integer,
     Names,
@@ -33,7 +32,9 @@ from daskinterp.pipeline.schema import (
     resolve_path,
     validated,
 )
-from daskinterp.pipeline.yaml_file import read_mapping
+from daskinterp.settings.yaml_file import read_mapping
+from daskinterp.storage.locations import Location
+from daskinterp.storage.redaction import redact
 
 VERSION = 1
 
@@ -70,7 +71,7 @@ class Stored(Section):
         return redact(path)
 
 
-class Source(Stored):
+class InputConfig(Stored):
     """An input. `variable` is a name, or a tuple of names that become the components."""
 
     variable: str | tuple[str, ...] | None = None
@@ -121,7 +122,7 @@ class NetConfig(Section):
 class FilterConfig(Section):
     """The arguments of `fit`. None leaves the choice to it."""
 
-    method: Literal["auto", "local", "interpolation", "pooled", "wiener", "rls"] = "auto"
+    method: Literal[*METHODS] = "auto"  # type: ignore[valid-type]
     terms: Annotated[tuple[Any, ...], Field(min_length=1)] | None = None
     center: bool = True
     bandwidth: Annotated[Number, Field(ge=0)] | None = None
@@ -141,9 +142,9 @@ class Pipeline(Section):
     """A checked pipeline file, with every path made absolute."""
 
     version: Count = VERSION
-    observed: Source
-    reference: Source
-    inputs: dict[Text, Source] = Field(default_factory=dict)
+    observed: InputConfig
+    reference: InputConfig
+    inputs: dict[Text, InputConfig] = Field(default_factory=dict)
     alpha: Names = ("alpha",)
     samples: Names = ("sample",)
     net: NetConfig | None = None

@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
-from daskinterp.engine.digests import combine
-from daskinterp.engine.memory import Workers
 from daskinterp.errors import InputError
-from daskinterp.io.locations import Location
-from daskinterp.io.readers import open_signals
-from daskinterp.io.signatures import signal_signatures
-from daskinterp.model.fitting import Fit
-from daskinterp.model.options import Options
-from daskinterp.pipeline.config import Pipeline, Source
-from daskinterp.pipeline.fingerprints import label_hashes
+from daskinterp.fingerprints import combine, label_hashes
+from daskinterp.fitting.matching import Matched, match
+from daskinterp.methods.method import Method
+from daskinterp.methods.options import Options
+from daskinterp.methods.registry import method_for
+from daskinterp.pipeline.config import InputConfig, Pipeline
+from daskinterp.readers.arrays.opening import open_signals
+from daskinterp.readers.arrays.signatures import signal_signatures
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.storage.locations import Location
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.specs import term_from_spec, terms_of_kind
@@ -51,12 +51,12 @@ class Data:
         return {"alpha": self.pipeline.alpha, "samples": self.pipeline.samples}
 
     @cached_property
-    def options(self) -> Options:
+    def method(self) -> Method:
         settings = dict(self.pipeline.filter)
         try:
             if settings["terms"] is not None:
                 settings["terms"] = [term_from_spec(spec, None, self.allow_import) for spec in settings["terms"]]
-            return Options(**settings)
+            return method_for(Options(**settings))
         except InputError as error:
             raise InputError(f"{self.pipeline.file}, filter: {error}") from None
 
@@ -73,9 +73,9 @@ class Data:
         location = self.pipeline.reference.location
         return bool(location.exists() or location.fs.glob(location.path)) and bool(self._marks.any())
 
-    def fit(self, nodes: Rows, workers: Workers) -> Fit:
+    def matched(self, nodes: Rows) -> Matched:
         """`nodes` are rows of x."""
-        return Fit.at_nodes(self.y, self.x, self.x.public(nodes), self.options, workers, self.arrays)
+        return match(self.y, self.x, self.x.public(nodes), self.method, self.arrays)
 
     @cached_property
     def signatures(self) -> dict[str, Array]:
@@ -88,7 +88,7 @@ class Data:
         for name, signals in self._precomputed.items():
             found[Precomputed(name).name] = self._signatures(pipeline.inputs[name], signals)
         # A function may read any signal.
-        for function in terms_of_kind(self.options.terms or (), Function):
+        for function in terms_of_kind(self.method.options.terms or (), Function):
             found[function.name] = np.full(len(self.y), found["y"].sum())
         return found
 
@@ -106,12 +106,12 @@ class Data:
     def _precomputed(self) -> dict[str, SignalSet]:
         return {name: self._open(source, f"inputs.{name}") for name, source in self.pipeline.inputs.items()}
 
-    def _open(self, source: Source, role: str) -> SignalSet:
+    def _open(self, source: InputConfig, role: str) -> SignalSet:
         alpha = self.pipeline.alpha
         array = open_signals(source.location, source.variable, dims=source.dims, alpha=alpha)
         return SignalSet.wrap(array, f"{role} ({source.location})", alpha, self.pipeline.samples)
 
-    def _signatures(self, source: Source, signals: SignalSet) -> Array:
+    def _signatures(self, source: InputConfig, signals: SignalSet) -> Array:
         stored = signal_signatures(source.location, source.variable, dims=source.dims, alpha=signals.alpha)
         if len(stored) != len(signals):
             raise InputError(f"{source.location} changed while it was being opened. Run again.")

@@ -7,22 +7,23 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from daskinterp.engine.graph import active_client
-from daskinterp.engine.memory import Workers, active_workers
+from distributed.system import MEMORY_LIMIT
+
+from daskinterp.cluster.connecting import connect
+from daskinterp.cluster.kinds import ClusterConfig, Resources, SchedulerConfig
 from daskinterp.errors import InputError, suggestion
-from daskinterp.io.locations import Location
-from daskinterp.io.lock import lock_holder, output_lock
-from daskinterp.pipeline import netting
-from daskinterp.pipeline.cluster_config import ClusterConfig, SchedulerConfig
-from daskinterp.pipeline.clusters import connect
+from daskinterp.fitting.plan import Plan, make_plan
 from daskinterp.pipeline.config import load_pipeline
-from daskinterp.pipeline.currency import AMPLE, Currency
 from daskinterp.pipeline.data import Data
-from daskinterp.pipeline.output import Output
-from daskinterp.pipeline.planning import as_workers, make_plan
 from daskinterp.pipeline.progress import Progress
-from daskinterp.pipeline.stages import Stages
+from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.stages import netting
+from daskinterp.pipeline.stages.currency import AMPLE, Currency
+from daskinterp.pipeline.stages.sequence import Stages
 from daskinterp.signals.labels import label_texts
+from daskinterp.storage.locations import Location
+from daskinterp.storage.lock import lock_holder, output_lock
+from daskinterp.workers import Workers, active_client, active_workers
 
 STAGES = ("select", "fit", "apply", "evaluate", "report")
 
@@ -42,7 +43,7 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
     wanted, output = STAGES[: STAGES.index(until) + 1], Output.checked(data.pipeline)
     currency = Currency(data, output)
     planned = _planned_workers(data)
-    make_plan(data, planned).check()
+    plan_of(data, planned).check()
     with (
         output_lock(output.folder) as lock,
         cluster_on_demand(data, [*data.locations, output.work]) as start,
@@ -51,7 +52,7 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         @functools.cache
         def workers() -> Workers:
             if start() != planned:  # so that an application that cannot fit is refused before the fit
-                make_plan(data, start()).check()
+                plan_of(data, start()).check()
             return start()
 
         output.claim()
@@ -81,6 +82,15 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
             },
             "metrics": json.loads(output.metrics.read_bytes()) if "evaluate" in wanted else None,
         }
+
+
+def plan_of(data: Data, workers: Workers) -> Plan:
+    asked = data.pipeline.estimate
+    return make_plan(data.matched(netting.likely_nodes(data)), workers, asked.dtype, asked.chunks)
+
+
+def as_workers(resources: Resources) -> Workers:
+    return Workers(resources.workers, resources.threads, resources.memory_bytes or MEMORY_LIMIT)
 
 
 def select_and_suggest(data: Data, count: int, space: str | None, progress: Progress) -> dict[str, Any]:

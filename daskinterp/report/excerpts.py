@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
-from daskinterp.report import windows
+from daskinterp.report import crops
 from daskinterp.signals.alignment import Axes, match_components, match_samples
 from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
@@ -68,7 +68,7 @@ class Comparison:
         if nodes is not None:
             rows = find_labels(own.parse(nodes), own.labels(), own.alpha)
             self._is_node[rows[rows >= 0]] = True
-        self._dims = windows.shown_dims(self._y, own)
+        self._dims = crops.shown_dims(self._y, own)
 
     def rows_at(self, alphas: Any) -> Rows:
         own = self.estimate
@@ -85,16 +85,16 @@ class Comparison:
     def excerpt(self, row: int) -> Excerpt:
         present = [one for one in (self._y, self.estimate, self._x) if one is not None]
         for signals in present:
-            windows.check_chunks(signals)
+            crops.check_chunks(signals)
         own, dims = self.estimate, self._dims
         shown = self._components(own, _MOST_TRACES)
         tried = []
         for place in (0.5, 0.0, 1.0):  # the middle may be all land
             fixed = {dim: int(place * (size - 1)) for dim, size in own.sizes(own.sample_dims).items()}
-            window: dict[str, Any] = fixed | windows.crop([one.array for one in present], dims, place)
-            if window not in tried:
-                tried.append(window)
-                estimate = self._read(own, row, shown, window)
+            crop: dict[str, Any] = fixed | crops.crop_of([one.array for one in present], dims, place)
+            if crop not in tried:
+                tried.append(crop)
+                estimate = self._read(own, row, shown, crop)
                 if np.isfinite(estimate).any():
                     break
 
@@ -105,15 +105,15 @@ class Comparison:
         labels = own.labels(np.array([row]))
         reference = None
         if self._x is not None and self._x_rows[row] >= 0:
-            reference = self._read(self._x, self._x_rows[row], shown, window)
+            reference = self._read(self._x, self._x_rows[row], shown, crop)
             reference = reference if np.isfinite(reference).any() else None
         kind = NO_REFERENCE if reference is None else HELD_OUT if self._nodes_known else ""
         return Excerpt(
             alpha=f"{', '.join(own.alpha)} {own.texts(labels)[0]}",
             kind=NODE if self._is_node[row] else kind,
-            scope=self._scope(window, shown),
-            axes=[_axis(own.array, dim, window[dim]) for dim in dims],
-            observed=self._read(y, y.rows_of(labels, own.role)[0], y_shown, window),
+            scope=self._scope(crop, shown),
+            axes=[_axis(own.array, dim, crop[dim]) for dim in dims],
+            observed=self._read(y, y.rows_of(labels, own.role)[0], y_shown, crop),
             estimate=estimate,
             reference=reference,
             observed_name=_names(inputs, y_shown, y.array)[0] if len(inputs) == 1 else _some_of(y_shown, len(inputs)),
@@ -156,8 +156,8 @@ class Comparison:
             squares = squares.mean(within_frame)
         return np.sqrt(squares.transpose(*sizes).values.ravel())
 
-    def _read(self, signals: SignalSet, row: int, components: Rows, window: Mapping[str, Any]) -> Array:
-        at = _unravel(row, signals.sizes(signals.alpha_dims)) | dict(window)
+    def _read(self, signals: SignalSet, row: int, components: Rows, crop: Mapping[str, Any]) -> Array:
+        at = _unravel(row, signals.sizes(signals.alpha_dims)) | dict(crop)
         sizes = signals.sizes(self._component_dims(signals))
         # One component at a time, since each may lie in large chunks of its own.
         pieces = dask.compute(*(signals.array.variable.isel(at | _unravel(one, sizes)) for one in components))
@@ -165,9 +165,9 @@ class Comparison:
         values = np.abs(values) if values.dtype.kind == "c" else values.astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _scope(self, window: Mapping[str, Any], shown: Rows) -> str:
+    def _scope(self, crop: Mapping[str, Any], shown: Rows) -> str:
         own, notes = self.estimate, []
-        for dim, part in window.items():
+        for dim, part in crop.items():
             size = own.array.sizes[dim]
             if isinstance(part, slice) and part.stop - part.start < size:
                 notes.append(f"{dim}: positions {part.start:,} to {part.stop - 1:,} of {size:,}")

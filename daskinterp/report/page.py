@@ -8,14 +8,14 @@ from warnings import catch_warnings, filterwarnings
 import jinja2
 import xarray as xr
 
-from daskinterp import __version__
 from daskinterp.errors import InputError, warn
-from daskinterp.io.redaction import redact
 from daskinterp.model.model import Model
 from daskinterp.report import tables
 from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.excerpts import Comparison
 from daskinterp.report.pictures import error_picture, signal_pictures
+from daskinterp.storage.redaction import redact
+from daskinterp.version import __version__
 
 Drawn = TypeVar("Drawn")
 
@@ -32,7 +32,7 @@ def render_report(
     seconds: Mapping[str, float],
     warnings: Sequence[str],
 ) -> str:
-    """The page, from errors.zarr, metrics.json, and a few small windows of the arrays."""
+    """The page, from errors.zarr, metrics.json, and a few small crops of the arrays."""
     layout, notices = model._parts.layout, list(warnings)
     curves = functools.cache(lambda: ErrorCurves.of(errors, layout.alpha))
 

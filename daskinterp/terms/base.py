@@ -22,7 +22,7 @@ _MOST_SPREADS = 4
 
 
 @dataclass(frozen=True)
-class Frame:
+class Geometry:
     """The layout of the data that terms are evaluated on. It holds no signal's values."""
 
     alpha: AlphaGrid
@@ -47,7 +47,7 @@ class Typical(NamedTuple):
 class Values(Protocol):
     """Evaluates terms on one box of samples. Arrays are (signal, component, *samples)."""
 
-    frame: Frame
+    geometry: Geometry
     typical: Mapping[str, Typical]
     complete: bool  # no value in sight is missing
 
@@ -71,7 +71,7 @@ class Term(ABC):
     def children(self) -> tuple[Term, ...]:
         return ()
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
         """What `evaluate` may ask for: the halo in alpha."""
         return [(child, rows) for child in self.children]
 
@@ -79,11 +79,11 @@ class Term(ABC):
         """How far the term looks along a sample dimension: the halo in samples."""
         return max((child.reach(dim) for child in self.children), default=0)
 
-    def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows] | None:
+    def copy_of(self, geometry: Geometry, rows: Rows) -> tuple[str, Rows] | None:
         """The input and the stored rows that the term copies when nothing is missing; None if it computes."""
         return None
 
-    def check(self, frame: Frame) -> None:  # noqa: B027
+    def check(self, geometry: Geometry) -> None:  # noqa: B027
         """Raise InputError if the term makes no sense for this layout."""
 
     @property
@@ -91,8 +91,8 @@ class Term(ABC):
         """The input whose components the term has."""
         return self.children[0].shaped_like
 
-    def components(self, frame: Frame) -> Mapping[str, int]:
-        return self.children[0].components(frame)
+    def components(self, geometry: Geometry) -> Mapping[str, int]:
+        return self.children[0].components(geometry)
 
     def walk(self) -> Iterator[Term]:
         yield self
@@ -124,20 +124,20 @@ class Input(Term):
         return {"input": self.name}
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        return values.read(self.name, self.stored_rows(values.frame, rows))
+        return values.read(self.name, self.stored_rows(values.geometry, rows))
 
-    def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows]:
-        return self.name, self.stored_rows(frame, rows)
+    def copy_of(self, geometry: Geometry, rows: Rows) -> tuple[str, Rows]:
+        return self.name, self.stored_rows(geometry, rows)
 
-    def stored_rows(self, frame: Frame, rows: Rows) -> Rows:
-        return frame.positions[self.name][rows] if self.name in frame.positions else rows
+    def stored_rows(self, geometry: Geometry, rows: Rows) -> Rows:
+        return geometry.positions[self.name][rows] if self.name in geometry.positions else rows
 
     @property
     def shaped_like(self) -> str:
         return self._shaped_like
 
-    def components(self, frame: Frame) -> Mapping[str, int]:
-        return frame.components[self._shaped_like]
+    def components(self, geometry: Geometry) -> Mapping[str, int]:
+        return geometry.components[self._shaped_like]
 
     def __repr__(self) -> str:
         return self.name
@@ -205,12 +205,12 @@ class AlongDimensions(Operator):
         return not any(self.amounts.values())
 
 
-def rows_read(term: Term, frame: Frame, rows: Rows) -> Iterator[tuple[str, Rows]]:
+def rows_read(term: Term, geometry: Geometry, rows: Rows) -> Iterator[tuple[str, Rows]]:
     """The stored rows of each input that a term may ask for."""
     if isinstance(term, Input):
-        yield term.name, term.stored_rows(frame, rows)
-    for child, at in term.requests(frame, rows):
-        yield from rows_read(child, frame, at)
+        yield term.name, term.stored_rows(geometry, rows)
+    for child, at in term.requests(geometry, rows):
+        yield from rows_read(child, geometry, at)
 
 
 def check_dimensions(term: Term, named: Mapping[str, object], allowed: list[str]) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from daskinterp.terms.base import Frame, Term
+from daskinterp.terms.base import Geometry, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.median import Median
@@ -17,63 +17,63 @@ _SHORTEST_SMOOTHED = 8
 _MOST_MIXED = 24
 
 
-def candidate_families(frame: Frame, most_columns: int) -> dict[str, list[Term]]:
+def candidate_families(geometry: Geometry, most_columns: int) -> dict[str, list[Term]]:
     """y itself, then as many families as fit, those that help most often first."""
     families: dict[str, list[Term]] = {}
     taken: list[Term] = []
-    for name, proposed in _proposals(frame):
+    for name, proposed in _proposals(geometry):
         terms = [term for term in dict.fromkeys(proposed) if term not in taken]
-        fits = sum(map(frame.width, taken + terms)) <= most_columns and len(taken + terms) <= _MOST_TERMS
+        fits = sum(map(geometry.width, taken + terms)) <= most_columns and len(taken + terms) <= _MOST_TERMS
         if terms and (fits or not taken):
             families[name] = terms
             taken += terms
     return families
 
 
-def own_signal(frame: Frame) -> Term:
-    return Shift(**{frame.alpha.names[0]: 0})
+def own_signal(geometry: Geometry) -> Term:
+    return Shift(**{geometry.alpha.names[0]: 0})
 
 
-def _proposals(frame: Frame) -> Iterator[tuple[str, list[Term]]]:
-    square, width = Power(2, standardize=True), frame.width(own_signal(frame))
-    long_dims = [dim for dim, size in frame.samples.items() if size >= _SHORTEST_SMOOTHED]
+def _proposals(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
+    square, width = Power(2, standardize=True), geometry.width(own_signal(geometry))
+    long_dims = [dim for dim, size in geometry.samples.items() if size >= _SHORTEST_SMOOTHED]
     sigmas = (1, 2, 4) if len(long_dims) > 1 else (2, 8)
     bank = [Smooth(**dict.fromkeys(long_dims, sigma)) for sigma in sigmas] if long_dims else []
     medians: list[Median] = [Median(**dict.fromkeys(long_dims, 1))] if len(long_dims) in (1, 2) else []
-    carries = frame.node_rows is not None and len(frame.node_rows) > 1
+    carries = geometry.node_rows is not None and len(geometry.node_rows) > 1
     carried: list[Term] = [Carried("x"), Carried("y")] if carries else []
 
     def smoothed(terms: Sequence[Term]) -> list[Term]:
         return [smooth.of(term) for term in terms for smooth in bank]
 
     def along_samples(steps: int) -> list[Term]:
-        dims = [dim for dim, size in frame.samples.items() if size > 2 * steps]
+        dims = [dim for dim, size in geometry.samples.items() if size > 2 * steps]
         return [Shift(**{dim: way * steps}) for dim in dims for way in (1, -1)]
 
-    yield "y", [own_signal(frame)]
-    yield "alpha neighbours", _along_alpha(frame, 1)
+    yield "y", [own_signal(geometry)]
+    yield "alpha neighbours", _along_alpha(geometry, 1)
     yield "sample neighbours", along_samples(1)
     yield "squares", [square]
     yield "hinges", [Hinges(min(8 * width, 64))] if width <= _MOST_MIXED else []
-    yield "alpha neighbours at 2", _along_alpha(frame, 2)
+    yield "alpha neighbours at 2", _along_alpha(geometry, 2)
     yield "smoothed", list(bank)
     yield "carried", carried
-    yield "alpha neighbours at 3", _along_alpha(frame, 3)
-    yield "smoothed alpha neighbours", smoothed(_along_alpha(frame, 1))
+    yield "alpha neighbours at 3", _along_alpha(geometry, 3)
+    yield "smoothed alpha neighbours", smoothed(_along_alpha(geometry, 1))
     yield "smoothed carried", smoothed(carried)
     yield "medians", [*medians, *smoothed(medians)[:2]]
     yield "smoothed squares", smoothed([square])
-    yield "smoothed alpha neighbours at 2", smoothed(_along_alpha(frame, 2))
-    yield "smoothed alpha neighbours at 3", smoothed(_along_alpha(frame, 3))
+    yield "smoothed alpha neighbours at 2", smoothed(_along_alpha(geometry, 2))
+    yield "smoothed alpha neighbours at 3", smoothed(_along_alpha(geometry, 3))
     yield (
         "medians of alpha neighbours",
-        [median.of(term) for median in medians for term in _along_alpha(frame, 1)],
+        [median.of(term) for median in medians for term in _along_alpha(geometry, 1)],
     )
     yield "sample neighbours at 2", along_samples(2)
 
 
-def _along_alpha(frame: Frame, steps: int) -> list[Term]:
-    alpha, ways = frame.alpha, (1,) if frame.causal else (1, -1)
+def _along_alpha(geometry: Geometry, steps: int) -> list[Term]:
+    alpha, ways = geometry.alpha, (1,) if geometry.causal else (1, -1)
     if not alpha.scattered:
         return [Shift(**{name: way * steps}) for name in alpha.names for way in ways]
     per_side = math.prod(alpha.shape) ** (1 / len(alpha.names))

@@ -7,7 +7,7 @@ import numpy as np
 from daskinterp.algebra.blending import Blend
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Input, Term, Values, per_component
+from daskinterp.terms.base import Geometry, Input, Term, Values, per_component
 
 
 class Carried(Term):
@@ -30,15 +30,15 @@ class Carried(Term):
     def spec(self) -> dict[str, Any]:
         return {"carried": self.signal}
 
-    def check(self, frame: Frame) -> None:
-        if frame.node_rows is not None and len(frame.node_rows) < 2:
+    def check(self, geometry: Geometry) -> None:
+        if geometry.node_rows is not None and len(geometry.node_rows) < 2:
             raise InputError(f"{self!r} needs two nodes or more: at each node it comes from the others.")
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
-        return [(self.at_nodes, nodes) for nodes in _blend(frame, rows).nodes.T]
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.at_nodes, nodes) for nodes in _blend(geometry, rows).nodes.T]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        blend = _blend(values.frame, rows)
+        blend = _blend(values.geometry, rows)
         total: Any = 0
         weight: Any = 0
         for nodes, shares in zip(blend.nodes.T, np.nan_to_num(blend.shares).T, strict=True):
@@ -54,11 +54,11 @@ class Carried(Term):
         return f"Carried({self.signal!r})"
 
 
-def _blend(frame: Frame, rows: Rows) -> Blend:
-    assert frame.nodes is not None
-    if frame.node_rows is None:
-        return frame.nodes.blend(frame.alpha.points(rows))
-    blends = [frame.nodes.blend_others(int(np.argmax(frame.node_rows == row))) for row in rows]
+def _blend(geometry: Geometry, rows: Rows) -> Blend:
+    assert geometry.nodes is not None
+    if geometry.node_rows is None:
+        return geometry.nodes.blend(geometry.alpha.points(rows))
+    blends = [geometry.nodes.blend_others(int(np.argmax(geometry.node_rows == row))) for row in rows]
     corners = max(blend.nodes.shape[1] for blend in blends)
     padding = [(0, corners - blend.nodes.shape[1]) for blend in blends]
     return Blend(

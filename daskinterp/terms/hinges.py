@@ -7,7 +7,7 @@ import numpy as np
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Values, number, standardized
+from daskinterp.terms.base import Geometry, Operator, Values, number, standardized
 
 
 class Hinges(Operator):
@@ -29,10 +29,10 @@ class Hinges(Operator):
     def shaped_like(self) -> str:
         return self.kind
 
-    def components(self, frame: Frame) -> dict[str, int]:
+    def components(self, geometry: Geometry) -> dict[str, int]:
         return {"hinge": self.count}
 
-    def check(self, frame: Frame) -> None:
+    def check(self, geometry: Geometry) -> None:
         if self.inner.shaped_like not in ("x", "y"):
             raise InputError(f"{self!r} can act only on what has the components of y or x.")
 

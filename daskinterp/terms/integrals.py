@@ -7,7 +7,7 @@ import numpy as np
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import OBSERVED, Frame, Input, Operator, Term, Values, check_dimensions, number
+from daskinterp.terms.base import OBSERVED, Geometry, Input, Operator, Term, Values, check_dimensions, number
 from daskinterp.terms.products import Product
 
 
@@ -36,14 +36,14 @@ class Integral(Operator):
         }
         return {"along": self.along} | {name: value for name, value in given.items() if value}
 
-    def check(self, frame: Frame) -> None:
-        check_dimensions(self, {self.along: None}, list(frame.alpha.names))
-        if frame.alpha.scattered:
+    def check(self, geometry: Geometry) -> None:
+        check_dimensions(self, {self.along: None}, list(geometry.alpha.names))
+        if geometry.alpha.scattered:
             raise InputError(f"{self!r} needs alphas on a line or a grid, and these are scattered.")
-        if frame.causal and self.whole:
+        if geometry.causal and self.whole:
             raise InputError(f"{self!r} reads later alphas, which causal=True forbids.")
         with np.errstate(over="ignore"):
-            if not np.isfinite(self._weight_at(frame, frame.alpha.order(self.along))).all():
+            if not np.isfinite(self._weight_at(geometry, geometry.alpha.order(self.along))).all():
                 raise InputError(f"The weight of {self!r} overflows on these alphas. Lower its rate.")
 
     @property
@@ -51,32 +51,32 @@ class Integral(Operator):
         """The running sums, which the engine supplies: of the values, then of the weight of the gaps."""
         return Input(f"scan of {self.key}", self.shaped_like)
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
-        return [(self.scan, self._ends(frame, rows)), (self.inner, rows)]
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.scan, self._ends(geometry, rows)), (self.inner, rows)]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        total, gaps = np.split(values(self.scan, self._ends(values.frame, rows)), 2, axis=1)
+        total, gaps = np.split(values(self.scan, self._ends(values.geometry, rows)), 2, axis=1)
         return total + np.where(gaps != 0, gaps * values(self.inner, rows), 0) if gaps.any() else total
 
-    def trapezoids(self, frame: Frame, block: Array, ranks: Rows) -> Array:
+    def trapezoids(self, geometry: Geometry, block: Array, ranks: Rows) -> Array:
         """The areas between consecutive signals of a (rank, line, component, *samples) block."""
-        positions = frame.alpha.order(self.along)[ranks]
-        widths = np.diff(frame.alpha.values[frame.alpha.names.index(self.along)][positions])
+        positions = geometry.alpha.order(self.along)[ranks]
+        widths = np.diff(geometry.alpha.values[geometry.alpha.names.index(self.along)][positions])
         missing, spread = np.isnan(block), (slice(None), *[None] * (block.ndim - 1))
         heights = np.concatenate([np.where(missing, 0, block), missing], axis=2)
-        heights = heights * self._weight_at(frame, positions)[spread]
+        heights = heights * self._weight_at(geometry, positions)[spread]
         return (heights[1:] + heights[:-1]) * (widths / 2)[spread]
 
-    def _weight_at(self, frame: Frame, positions: Rows) -> Array:
-        axis = frame.alpha.names.index(self.along)
-        coordinate = frame.alpha.values[axis]
-        start = coordinate[frame.alpha.order(self.along)[0]] if frame.alpha.dated[axis] else 0
+    def _weight_at(self, geometry: Geometry, positions: Rows) -> Array:
+        axis = geometry.alpha.names.index(self.along)
+        coordinate = geometry.alpha.values[axis]
+        start = coordinate[geometry.alpha.order(self.along)[0]] if geometry.alpha.dated[axis] else 0
         t = coordinate[positions] - start
         return np.polynomial.polynomial.polyval(t, self.weight) * np.exp(self.rate * t)
 
-    def _ends(self, frame: Frame, rows: Rows) -> Rows:
-        last = len(frame.alpha.order(self.along)) - 1
-        return frame.alpha.at_rank(rows, self.along, last) if self.whole else rows
+    def _ends(self, geometry: Geometry, rows: Rows) -> Rows:
+        last = len(geometry.alpha.order(self.along)) - 1
+        return geometry.alpha.at_rank(rows, self.along, last) if self.whole else rows
 
 
 def Volterra(

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import AlongDimensions, Frame, Values, check_dimensions, number
+from daskinterp.terms.base import AlongDimensions, Geometry, Values, check_dimensions, number
 
 _MOST_NEIGHBOURS = 27
 
@@ -25,8 +25,8 @@ class Median(AlongDimensions):
         if np.prod([2.0 * radius + 1 for radius in self.amounts.values()]) > _MOST_NEIGHBOURS:
             raise InputError(f"{self!r} spans more than {_MOST_NEIGHBOURS} samples. Smooth a smaller median.")
 
-    def check(self, frame: Frame) -> None:
-        check_dimensions(self, self.amounts, list(frame.samples))
+    def check(self, geometry: Geometry) -> None:
+        check_dimensions(self, self.amounts, list(geometry.samples))
 
     def reach(self, dim: str) -> int:
         return self.amounts.get(dim, 0) + self.inner.reach(dim)
@@ -38,7 +38,7 @@ class Median(AlongDimensions):
         return self._median(values, block)
 
     def _median(self, values: Values, block: Array) -> Array:
-        radii = [0, 0, *(self.amounts.get(dim, 0) for dim in values.frame.samples)]
+        radii = [0, 0, *(self.amounts.get(dim, 0) for dim in values.geometry.samples)]
         padded = np.pad(block, [(radius, radius) for radius in radii], mode="edge")
         spans = [[slice(at, at + size) for at in range(2 * r + 1)] for r, size in zip(radii, block.shape, strict=True)]
         near = [padded[window] for window in itertools.product(*spans)]

@@ -6,7 +6,7 @@ from typing import Any
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Frame, Operator, Term, Values, number, standardized
+from daskinterp.terms.base import Geometry, Operator, Term, Values, number, standardized
 
 
 class Power(Operator):
@@ -30,7 +30,7 @@ class Power(Operator):
     def is_identity(self) -> bool:
         return self.exponent == 1 and not self.standardize
 
-    def check(self, frame: Frame) -> None:
+    def check(self, geometry: Geometry) -> None:
         if self.standardize and self.shaped_like not in ("x", "y"):
             raise InputError(f"{self!r} can standardize only what has the components of y or x.")
 
@@ -55,8 +55,8 @@ class Product(Term):
     def spec(self) -> dict[str, Any]:
         return {"product": [factor.spec() for factor in self.factors]}
 
-    def check(self, frame: Frame) -> None:
-        if len({frame.width(factor) for factor in self.factors}) > 1:
+    def check(self, geometry: Geometry) -> None:
+        if len({geometry.width(factor) for factor in self.factors}) > 1:
             raise InputError(f"The factors of {self!r} have different numbers of components.")
 
     def evaluate(self, values: Values, rows: Rows) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import AlongDimensions, Frame, Operator, Term, Values, check_dimensions, number, stand_in
+from daskinterp.terms.base import AlongDimensions, Geometry, Operator, Term, Values, check_dimensions, number, stand_in
 
 
 class Shift(AlongDimensions):
@@ -23,35 +23,35 @@ class Shift(AlongDimensions):
     def __init__(self, /, **steps: int) -> None:
         self.amounts = {dim: number(k, f"The shift along {dim!r}", whole=True) for dim, k in steps.items()}
 
-    def check(self, frame: Frame) -> None:
-        check_dimensions(self, self.amounts, [*frame.alpha.names, *frame.samples])
-        along_alpha = [self.amounts.get(name, 0) for name in frame.alpha.names]
-        if frame.alpha.scattered and any(along_alpha):
+    def check(self, geometry: Geometry) -> None:
+        check_dimensions(self, self.amounts, [*geometry.alpha.names, *geometry.samples])
+        along_alpha = [self.amounts.get(name, 0) for name in geometry.alpha.names]
+        if geometry.alpha.scattered and any(along_alpha):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
-        if frame.causal and min(along_alpha) < 0:
+        if geometry.causal and min(along_alpha) < 0:
             raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
 
-    def copy_of(self, frame: Frame, rows: Rows) -> tuple[str, Rows] | None:
-        moves_samples = any(map(self.amounts.get, frame.samples))
-        return None if moves_samples else self.inner.copy_of(frame, self._neighbours(frame, rows))
+    def copy_of(self, geometry: Geometry, rows: Rows) -> tuple[str, Rows] | None:
+        moves_samples = any(map(self.amounts.get, geometry.samples))
+        return None if moves_samples else self.inner.copy_of(geometry, self._neighbours(geometry, rows))
 
     def reach(self, dim: str) -> int:
         return abs(self.amounts.get(dim, 0)) + self.inner.reach(dim)
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
-        return [(self.inner, self._neighbours(frame, rows)), (self.inner, rows)]
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.inner, self._neighbours(geometry, rows)), (self.inner, rows)]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        shifted = values(self.inner, self._neighbours(values.frame, rows))
-        for axis, dim in enumerate(values.frame.samples, start=2):
+        shifted = values(self.inner, self._neighbours(values.geometry, rows))
+        for axis, dim in enumerate(values.geometry.samples, start=2):
             if self.amounts.get(dim):
                 shifted = shifted.take(np.arange(shifted.shape[axis]) - self.amounts[dim], axis, mode="clip")
         return stand_in(values, shifted, self.inner, rows)
 
-    def _neighbours(self, frame: Frame, rows: Rows) -> Rows:
-        for name in frame.alpha.names:
+    def _neighbours(self, geometry: Geometry, rows: Rows) -> Rows:
+        for name in geometry.alpha.names:
             if self.amounts.get(name):
-                rows = frame.alpha.step(rows, name, -self.amounts[name])
+                rows = geometry.alpha.step(rows, name, -self.amounts[name])
         return rows
 
 
@@ -72,23 +72,23 @@ class Offset(AlongDimensions):
             for name, by in offsets.items()
         }
 
-    def check(self, frame: Frame) -> None:
-        check_dimensions(self, self.amounts, list(frame.alpha.names))
-        for name, dated in zip(frame.alpha.names, frame.alpha.dated, strict=True):
+    def check(self, geometry: Geometry) -> None:
+        check_dimensions(self, self.amounts, list(geometry.alpha.names))
+        for name, dated in zip(geometry.alpha.names, geometry.alpha.dated, strict=True):
             if name in self._durations and not dated:
                 raise InputError(f"{name!r} holds numbers, so its offset must be a number, not a duration.")
-        if frame.causal and min(self.amounts.values(), default=0) < 0:
+        if geometry.causal and min(self.amounts.values(), default=0) < 0:
             raise InputError(f"{self!r} reads a later alpha, which causal=True forbids.")
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
-        return [(self.inner, self._neighbours(frame, rows)), (self.inner, rows)]
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.inner, self._neighbours(geometry, rows)), (self.inner, rows)]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        return stand_in(values, values(self.inner, self._neighbours(values.frame, rows)), self.inner, rows)
+        return stand_in(values, values(self.inner, self._neighbours(values.geometry, rows)), self.inner, rows)
 
-    def _neighbours(self, frame: Frame, rows: Rows) -> Rows:
-        offset = np.array([self.amounts.get(name, 0.0) for name in frame.alpha.names])
-        return frame.alpha.nearest(frame.alpha.points(rows) - offset)
+    def _neighbours(self, geometry: Geometry, rows: Rows) -> Rows:
+        offset = np.array([self.amounts.get(name, 0.0) for name in geometry.alpha.names])
+        return geometry.alpha.nearest(geometry.alpha.points(rows) - offset)
 
 
 class AtRow(Operator):
@@ -102,7 +102,7 @@ class AtRow(Operator):
     def arguments(self) -> dict[str, int]:
         return {"row": self.row}
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
         return [(self.inner, np.array([self.row]))]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:

@@ -5,7 +5,7 @@ from scipy.ndimage import correlate1d
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import AlongDimensions, Frame, Term, Values, check_dimensions, number
+from daskinterp.terms.base import AlongDimensions, Geometry, Term, Values, check_dimensions, number
 
 _TRUNCATE = 3.0
 
@@ -26,29 +26,29 @@ class Smooth(AlongDimensions):
     def is_identity(self) -> bool:
         return not any(map(self._radius, self.amounts))
 
-    def check(self, frame: Frame) -> None:
-        components = self.components(frame)
-        check_dimensions(self, self.amounts, [*frame.alpha.names, *frame.samples, *components])
-        if frame.alpha.scattered and any(map(self._radius, frame.alpha.names)):
+    def check(self, geometry: Geometry) -> None:
+        components = self.components(geometry)
+        check_dimensions(self, self.amounts, [*geometry.alpha.names, *geometry.samples, *components])
+        if geometry.alpha.scattered and any(map(self._radius, geometry.alpha.names)):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
 
     def reach(self, dim: str) -> int:
         return self._radius(dim) + self.inner.reach(dim)
 
-    def requests(self, frame: Frame, rows: Rows) -> list[tuple[Term, Rows]]:
-        return [(self.inner, neighbours) for neighbours, _ in self._alpha_taps(frame, rows)]
+    def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
+        return [(self.inner, neighbours) for neighbours, _ in self._alpha_taps(geometry, rows)]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        frame = values.frame
-        taps = [(values(self.inner, at), share) for at, share in self._alpha_taps(frame, rows)]
+        geometry = values.geometry
+        taps = [(values(self.inner, at), share) for at, share in self._alpha_taps(geometry, rows)]
         if values.complete or not any(np.isnan(block).any() for block, _ in taps):
             total = taps[0][0] if len(taps) == 1 else sum(block * share for block, share in taps)
-            return self._within_signal(np.asarray(total), frame)
+            return self._within_signal(np.asarray(total), geometry)
         # Double precision, so that a constant stays constant through the division.
         total = sum(np.where(np.isnan(block), 0, block) * np.float64(share) for block, share in taps)
         weight = sum(~np.isnan(block) * share for block, share in taps)
         with np.errstate(invalid="ignore"):
-            mean = self._within_signal(np.asarray(total), frame) / self._within_signal(np.asarray(weight), frame)
+            mean = self._within_signal(np.asarray(total), geometry) / self._within_signal(np.asarray(weight), geometry)
         return mean.astype(taps[0][0].dtype)
 
     def _radius(self, dim: str) -> int:
@@ -59,20 +59,20 @@ class Smooth(AlongDimensions):
         kernel = np.exp(-0.5 * (steps / self.amounts[dim]) ** 2)
         return kernel / kernel.sum()
 
-    def _alpha_taps(self, frame: Frame, rows: Rows) -> list[tuple[Rows, float]]:
+    def _alpha_taps(self, geometry: Geometry, rows: Rows) -> list[tuple[Rows, float]]:
         taps = [(rows, 1.0)]
-        for name in filter(self._radius, frame.alpha.names):
+        for name in filter(self._radius, geometry.alpha.names):
             taps = [
-                (frame.alpha.step(at, name, step), share * float(tap))
+                (geometry.alpha.step(at, name, step), share * float(tap))
                 for at, share in taps
-                for step, tap in enumerate(self._kernel(name, frame.causal), start=-self._radius(name))
+                for step, tap in enumerate(self._kernel(name, geometry.causal), start=-self._radius(name))
             ]
         return taps
 
-    def _within_signal(self, block: Array, frame: Frame) -> Array:
-        components = self.components(frame)
+    def _within_signal(self, block: Array, geometry: Geometry) -> Array:
+        components = self.components(geometry)
         unstacked = block.reshape(len(block), *components.values(), *block.shape[2:])
-        for axis, dim in enumerate([*components, *frame.samples], start=1):
+        for axis, dim in enumerate([*components, *geometry.samples], start=1):
             if self._radius(dim):
                 unstacked = correlate1d(unstacked, self._kernel(dim), axis=axis, mode="nearest")
         return unstacked.reshape(block.shape)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from daskinterp.errors import InputError, suggestion
-from daskinterp.terms.base import AlongDimensions, Frame, Operator, Term
+from daskinterp.terms.base import AlongDimensions, Geometry, Operator, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.hinges import Hinges
@@ -65,7 +65,7 @@ def use_typical_values(terms: Sequence[Term]) -> bool:
     return standardized or bool(terms_of_kind(terms, Carried) or terms_of_kind(terms, Hinges))
 
 
-def check_terms(terms: Sequence[Term], frame: Frame) -> None:
+def check_terms(terms: Sequence[Term], geometry: Geometry) -> None:
     for position, term in enumerate(terms):
         if term in terms[:position]:
             raise InputError(
@@ -73,17 +73,17 @@ def check_terms(terms: Sequence[Term], frame: Frame) -> None:
                 + (", or give each a name." if terms_of_kind([term], Precomputed) else ".")
             )
         for part in term.walk():
-            part.check(frame)
-            if _moves_in_alpha(part, frame) and terms_of_kind([part], Carried):
+            part.check(geometry)
+            if _moves_in_alpha(part, geometry) and terms_of_kind([part], Carried):
                 raise InputError(
                     f"{part!r} moves a carried reference in alpha, so the fit would see its own answer. "
                     "Shift or smooth it along sample dimensions only."
                 )
 
 
-def _moves_in_alpha(term: Term, frame: Frame) -> bool:
+def _moves_in_alpha(term: Term, geometry: Geometry) -> bool:
     if isinstance(term, AlongDimensions):
-        return any(term.amounts.get(name) for name in frame.alpha.names)
+        return any(term.amounts.get(name) for name in geometry.alpha.names)
     return isinstance(term, Integral)
 
 

@@ -19,10 +19,10 @@ def task(folder, value):
 def main(cluster, folder):
     import dask
 
-    from daskinterp.io.locations import Location
-    from daskinterp.pipeline.cluster_config import load_cluster
-    from daskinterp.pipeline.clusters import connect
-    from daskinterp.pipeline.interrupts import Terminated, terminate_cleanly
+    from daskinterp.cluster.connecting import connect
+    from daskinterp.cluster.interrupts import Terminated, terminate_cleanly
+    from daskinterp.cluster.kinds import load_cluster
+    from daskinterp.storage.locations import Location
 
     try:
         with terminate_cleanly(), connect(load_cluster(cluster), stores=[Location(folder)]):

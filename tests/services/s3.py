@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
-from daskinterp.io.locations import Location
+from daskinterp.storage.locations import Location
 from tests.services.processes import background, free_port, wait_for
 
 KEY, SECRET = "dummy-key", "dummy-secret-for-moto"

@@ -1,0 +1,1 @@
+"""Choosing terms and penalties by held-out error, from moments alone."""

@@ -1,0 +1,1 @@
+"""Describing, starting and checking the workers that a run uses."""

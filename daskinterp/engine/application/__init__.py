@@ -1,0 +1,1 @@
+"""A filter applied to signals: one block kernel, and one builder of tasks."""

@@ -1,0 +1,130 @@
+"""The block kernel of application: estimate = b(alpha) + B(alpha) v."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from daskinterp.algebra.blending import Blend
+from daskinterp.algebra.interpolation import signal_filter
+from daskinterp.algebra.moments import Moments, block_moments, concatenate, merge
+from daskinterp.arrays import Array, Box, Rows
+from daskinterp.engine import boxes
+from daskinterp.engine.application.shared_moments import SharedMoments
+from daskinterp.engine.blas import one_blas_thread
+from daskinterp.engine.reading.block import Block, halo_of, piece_shape
+from daskinterp.terms.base import OBSERVED, Geometry, Term
+
+#: B and b for some of a block's rows, which are given as a slice of them.
+Coefficients: TypeAlias = Callable[[Block, Rows, slice], tuple[Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """All of a fitted filter but its weights, which can be large and so travel apart.
+
+    Columns are the terms' components side by side. Those that were missing throughout the fit are
+    left out, and so are the outputs.
+    """
+
+    terms: tuple[Term, ...]
+    kept: tuple[Array, ...]  # for each term, which of its components are columns
+    kept_observed: Array
+    kept_outputs: Array
+    column_means: Array  # stand in where the user's own term is missing
+    intercepts: Array  # (filter, output); for the paper's filter, the means of x
+    center: bool
+    per_signal: bool  # the paper's filter, whose R comes from each signal
+    free_gains: Mapping[tuple[int, int], Array] = field(default_factory=dict)
+    has_fallback: bool = False  # each node has a second filter, without the carried reference
+
+    @cached_property
+    def widths(self) -> list[int]:
+        return [int(kept.sum()) for kept in self.kept]
+
+    @property
+    def terms_read(self) -> list[Term]:
+        return [OBSERVED, *self.terms]
+
+    def pieces(self, geometry: Geometry, shape: Sequence[int]) -> tuple[int, ...]:
+        width, outputs = sum(self.widths), self.intercepts.shape[1]
+        matrix = width * (outputs + width * self.per_signal)
+        return piece_shape(shape, max(width, outputs), halo_of(self.terms, geometry), matrix)
+
+    def blend(self, geometry: Geometry, rows: Rows) -> Blend:
+        """Each signal's shares of the nodes' filters."""
+        assert geometry.nodes is not None
+        points = geometry.alpha.points(rows)
+        return geometry.nodes.blend_with_fallback(points) if self.has_fallback else geometry.nodes.blend(points)
+
+    def apply(
+        self, block: Block, rows: Rows, box: Box, step: int, coefficients: Coefficients, dtype: np.dtype
+    ) -> Iterator[Array]:
+        """The estimate, as (signal, component, *samples), for `step` signals at a time."""
+        signals, *shape = self.pieces(block.geometry, boxes.shape_of(box))
+        for span in self._steps(block, rows, step):
+            estimate = np.empty((span.stop - span.start, len(self.kept_outputs), *boxes.shape_of(box)), dtype)
+            estimate[:, ~self.kept_outputs] = np.nan
+            with one_blas_thread():
+                for (batch,) in boxes.cut((span,), [signals]):
+                    weights, intercepts = (part.astype(dtype, copy=False) for part in coefficients(block, rows, batch))
+                    for piece in boxes.cut(box, shape):
+                        (among,) = boxes.within((batch,), (span,))
+                        target = estimate[among, :, *boxes.within(piece, box)]
+                        self._multiply(weights, self._stack(block, rows[batch], piece, dtype), intercepts, target)
+            yield estimate
+
+    def first_pass(self, block: Block, rows: Rows, box: Box, step: int) -> Moments:
+        shared = SharedMoments()
+        return concatenate([self.moments(block, rows[span], box, shared) for span in self._steps(block, rows, step)])
+
+    def moments(self, block: Block, rows: Rows, box: Box, shared: SharedMoments) -> Moments:
+        """The moments of each signal's own columns, for the paper's R."""
+        double = np.result_type(self.intercepts, float, *(extract.dtype for extract in block.extracts.values()))
+        signals, *shape = self.pieces(block.geometry, boxes.shape_of(box))
+
+        def of_batch(batch: Rows) -> Moments:
+            copies = [term.copy_of(block.geometry, batch) for term in self.terms]
+            shifted = [int(copy[1][0]) for copy in copies if copy and copy[0] == "y"]
+            # Sharing pays only for signals that are large enough to be taken one at a time.
+            if signals == 1 and len(shifted) == len(copies) and block.complete and self.kept_observed.all():
+                return shared.of(block, shifted, box, double)
+            pieces = (self._stack(block, batch, piece, double) for piece in boxes.cut(box, shape))
+            return functools.reduce(merge, map(block_moments, pieces))
+
+        with one_blas_thread():
+            return concatenate([of_batch(rows[start : start + signals]) for start in range(0, len(rows), signals)])
+
+    def solve(self, geometry: Geometry, transforms: Array, rows: Rows, moments: Moments) -> tuple[Array, Array]:
+        """The paper's B and b for signals whose columns have these moments."""
+        means = self.blend(geometry, rows).of(self.intercepts)
+        with one_blas_thread():
+            return signal_filter(transforms, means, moments, self.widths, self.center, self.free_gains)
+
+    def _steps(self, block: Block, rows: Rows, step: int) -> Iterator[slice]:
+        for start in range(0, len(rows), step):
+            if step < len(rows):
+                block.move_to(self.terms_read, rows[start : start + step])
+            yield slice(start, min(start + step, len(rows)))
+
+    def _multiply(self, weights: Array, stack: Array, intercepts: Array, target: Array) -> None:
+        in_place = target.ndim == 3 and self.kept_outputs.all()
+        values = np.matmul(weights, stack, out=target if in_place else None)
+        values += intercepts[..., None]
+        if not in_place:
+            target[:, self.kept_outputs] = values.reshape(*values.shape[:2], *target.shape[2:])
+
+    def _stack(self, block: Block, rows: Rows, box: Box, dtype: np.dtype) -> Array:
+        """The columns. A sample is all NaN where the signal's own y is missing, and else all finite."""
+        parts = block.values_to_stack(self.terms, rows, box)
+        parts = [part if kept.all() else part[:, kept] for part, kept in zip(parts, self.kept, strict=True)]
+        stack = block.stack(parts, dtype)
+        if not block.complete:
+            np.copyto(stack, self.column_means[:, None].astype(dtype), where=np.isnan(stack))
+            (own,) = block.values([OBSERVED], rows, box)
+            missing = np.isnan(own[:, self.kept_observed]).any(axis=1)
+            np.copyto(stack, np.nan, where=missing.reshape(len(rows), 1, -1))
+        return stack

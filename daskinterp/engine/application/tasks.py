@@ -1,0 +1,151 @@
+"""The graph of application: one task for each block of the estimate."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.task_spec import List, TaskRef
+
+from daskinterp.algebra.moments import Moments, merge
+from daskinterp.arrays import Array, Box, Rows
+from daskinterp.engine import boxes
+from daskinterp.engine.application.coefficients import FromFirstPass, FromNodes, FromSignal
+from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.graph import Graph, inline, packed
+from daskinterp.engine.reading.block import Block
+from daskinterp.engine.reading.inputs import Inputs
+
+_WEIGHTS_A_KEY = 4 * 2**20
+_MOST_SENT_VALUES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Application:
+    """A filter bound to some observed signals. A region is a box over the alpha, then sample dimensions."""
+
+    inputs: Inputs
+    filter: Filter
+    weights: xr.Variable  # (filter, output, column), in memory or in a store
+    components: Mapping[str, int]
+    dims: tuple[str, ...]  # of the estimate, in its order
+    dtype: np.dtype
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions that regions span."""
+        y = self.inputs.sources["y"]
+        return {dim: y.variable.sizes[dim] for dim in y.alpha_dims + y.sample_dims}
+
+    @property
+    def alpha_dims(self) -> tuple[str, ...]:
+        return self.inputs.sources["y"].alpha_dims
+
+    def array(self, chunks: Mapping[str, tuple[int, ...]]) -> da.Array:
+        """The lazy estimate, with these chunks along alpha and samples."""
+        graph = Graph()
+        spans = [
+            [slice(*ends) for ends in itertools.pairwise(np.cumsum((0, *chunks[dim])).tolist())] for dim in self.sizes
+        ]
+        sample_boxes = list(itertools.product(*spans[len(self.alpha_dims) :]))
+        for index in np.ndindex(*map(len, spans)):
+            region = tuple(along[at] for along, at in zip(spans, index, strict=True))
+            place = dict(zip(self.sizes, index, strict=True))
+            values = self.steps(graph, region, sample_boxes, boxes.shape_of(region)[0])
+            graph.add("estimate", next, values, index=[place.get(dim, 0) for dim in self.dims])
+        all_chunks = tuple(chunks.get(dim) or (self.components[dim],) for dim in self.dims)
+        return graph.array("estimate", all_chunks, tuple(map(sum, all_chunks)), self.dtype)
+
+    def steps(self, graph: Graph, region: Box, sample_boxes: list[Box], length: int) -> Any:
+        """An inline task that yields a region, `length` entries of the first alpha dimension at a time.
+
+        `sample_boxes` cover a whole signal.
+        """
+        rows, box = self.split(region)
+        step = length * len(rows) // boxes.shape_of(region)[0]
+        block = self.inputs.block(graph, self.filter.terms_read, rows, box)
+        coefficients = self._coefficients(graph, rows, box, sample_boxes, step)
+        values = inline(
+            Filter.apply,
+            graph.constant(self.filter),
+            block,
+            packed(rows),
+            box,
+            step,
+            coefficients,
+            self.dtype,
+        )
+        sizes = dict(zip(self.sizes, boxes.shape_of(region), strict=True)) | dict(self.components)
+        order = (*self.alpha_dims, *self.components, *self.inputs.geometry.samples)
+        return inline(_arrange, values, (-1, *map(sizes.get, order[1:])), tuple(map(order.index, self.dims)))
+
+    def split(self, region: Box) -> tuple[Rows, Box]:
+        alphas = np.ix_(*(np.arange(part.start, part.stop) for part in region[: len(self.alpha_dims)]))
+        return np.ravel(np.ravel_multi_index(alphas, self.inputs.geometry.alpha.shape)), region[len(self.alpha_dims) :]
+
+    @cached_property
+    def nodes_a_key(self) -> int:
+        return max(1, _WEIGHTS_A_KEY // (math.prod(self.weights.shape[1:]) * self.dtype.itemsize))
+
+    def _coefficients(self, graph: Graph, rows: Rows, box: Box, sample_boxes: list[Box], step: int) -> Any:
+        shared, geometry = graph.constant(self.filter), self.inputs.geometry
+        if not self.filter.per_signal:
+            starts = [0]
+            if len(self.weights) > self.nodes_a_key:
+                nodes = self.filter.blend(geometry, rows).nodes
+                starts = (np.unique(nodes // self.nodes_a_key) * self.nodes_a_key).tolist()
+            return inline(FromNodes, shared, starts, List(*(self._weights(graph, start) for start in starts)))
+        if box == self.inputs.all_samples:
+            return inline(FromSignal, shared, self._weights(graph, 0))
+        return graph.once(("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes, step))
+
+    def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box], step: int) -> TaskRef:
+        shared, inputs, terms = graph.constant(self.filter), self.inputs.second_pass, self.filter.terms_read
+        blocks = [inputs.block(graph, terms, rows, box) for box in sample_boxes]
+        result_values = len(rows) * sum(self.filter.widths) ** 2
+        if result_values > _MOST_SENT_VALUES and inputs.slides(terms):
+            # Wide covariances that wait for their merge would fill the workers, so one task takes them in turn.
+            moments = inline(_moments_in_turn, shared, List(*blocks), rows, sample_boxes, step)
+        else:
+            parts = [
+                graph.add("moments", Filter.first_pass, shared, block, rows, box, step)
+                for block, box in zip(blocks, sample_boxes, strict=True)
+            ]
+            fan_in = 8 if result_values < 2**19 else 2
+            moments = graph.tree("moments-merge", functools.partial(functools.reduce, merge), parts, fan_in)
+        geometry = graph.constant(inputs.geometry)
+        return graph.add("orthogonalise", FromFirstPass.solve, shared, geometry, self._weights(graph, 0), rows, moments)
+
+    def _weights(self, graph: Graph, start: int) -> TaskRef:
+        # The paper's T is folded with R in double precision first.
+        dtype = self.weights.dtype if self.filter.per_signal else self.dtype
+        return graph.once(
+            ("weights", start),
+            lambda: graph.add("weights", _load, self.weights[start : start + self.nodes_a_key], dtype),
+        )
+
+
+def _moments_in_turn(filter: Filter, blocks: list[Block], rows: Rows, sample_boxes: list[Box], step: int) -> Moments:
+    def of_box(block: Block, box: Box) -> Moments:
+        moments = filter.first_pass(block, rows, box, step)
+        block.release()
+        return moments
+
+    total = of_box(blocks[0], sample_boxes[0])
+    for block, box in zip(blocks[1:], sample_boxes[1:], strict=True):
+        total = merge(total, of_box(block, box))
+    return total
+
+
+def _load(weights: xr.Variable, dtype: np.dtype) -> Array:
+    return weights.values.astype(dtype, copy=False)
+
+
+def _arrange(steps: Iterator[Array], shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Array]:
+    return (values.reshape(shape).transpose(axes) for values in steps)

@@ -1,0 +1,1 @@
+"""Reductions over samples, each stated as chunk, combine and finalize."""

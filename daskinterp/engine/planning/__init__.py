@@ -1,0 +1,1 @@
+"""The arithmetic of a task's shape and of its memory."""

@@ -1,0 +1,1 @@
+"""What a task needs of each input, and how it gets it."""

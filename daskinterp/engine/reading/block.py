@@ -1,0 +1,126 @@
+"""Terms evaluated on what one task has read, a cache-sized piece at a time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daskinterp.arrays import Array, Box, Rows, distinct
+from daskinterp.engine import boxes
+from daskinterp.engine.reading.extracts import Extract, SlidingExtract
+from daskinterp.terms.base import OBSERVED, Geometry, Term, Typical, rows_read
+
+#: Stacked values in a piece: enough to keep BLAS at full speed, few enough to stay in cache.
+_PIECE = 2**20
+_FEWEST_SAMPLES = 1024
+
+
+def halo_of(terms: Sequence[Term], geometry: Geometry) -> tuple[int, ...]:
+    return tuple(max(term.reach(dim) for term in terms) for dim in geometry.samples)
+
+
+def piece_shape(shape: Sequence[int], width: int, halo: Sequence[int], matrix: int = 0) -> tuple[int, ...]:
+    """The signals, then the samples along each dimension, that are stacked at once.
+
+    `matrix` is the size of what each signal needs beside its samples.
+    """
+    # With a halo, larger pieces repeat less work at their borders.
+    budget = _PIECE * (4 if any(halo) else 1)
+    shape = boxes.at_most(shape, max(budget // width, _FEWEST_SAMPLES), halo)
+    return max(1, budget // max(width * math.prod(shape), matrix)), *shape
+
+
+@dataclass
+class _Piece:
+    """`Values` on one box of samples, which remembers what it has computed."""
+
+    block: "Block"
+    box: Box
+    known: dict[tuple[str, bytes], Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.geometry, self.typical, self.complete = self.block.geometry, self.block.typical, self.block.complete
+
+    def __call__(self, term: Term, rows: Rows) -> Array:
+        key = term.key, rows.tobytes()
+        if key not in self.known:
+            self.known[key] = term.evaluate(self, rows)
+        return self.known[key]
+
+    def read(self, name: str, rows: Rows) -> Array:
+        extract = self.block.extracts[name]
+        values = extract.take(rows, self.box)
+        values = values.astype(np.result_type(values, self.block.precision), copy=False)
+        return values if extract.complete else np.where(np.isfinite(values), values, np.nan)
+
+
+class Block:
+    """The extracts of one task. `precision` is the least in which terms are computed."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        precision: np.dtype,
+        typical: Mapping[str, Typical],
+        names: Sequence[str],
+        extracts: Sequence[Extract | SlidingExtract],
+    ) -> None:
+        self.geometry, self.precision, self.typical = geometry, precision, typical
+        self._extracts = dict(zip(names, extracts, strict=True))
+        self._buffers: dict[np.dtype, Array] = {}
+
+    def move_to(self, terms: Sequence[Term], rows: Rows) -> None:
+        """From now on, hold only what these terms need at these rows."""
+        asked = [found for term in terms for found in rows_read(term, self.geometry, rows)]
+        for name, extract in self._extracts.items():
+            extract.move_to(distinct(*(at for other, at in asked if other == name)))
+
+    def release(self) -> None:
+        """Let go of all that was read. The block is of no more use."""
+        self._extracts.clear()
+        self._buffers.clear()
+
+    @property
+    def extracts(self) -> dict[str, Extract]:
+        return {name: extract.held for name, extract in self._extracts.items()}
+
+    @property
+    def complete(self) -> bool:
+        return all(extract.complete for extract in self.extracts.values())
+
+    def values(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
+        """Each term on a box, as (signal, component, *samples). They may be views: leave them unchanged."""
+        pieces: dict[tuple[int, ...], _Piece] = {}
+        found = []
+        for term in terms:
+            halo = halo_of([term], self.geometry)
+            if halo not in pieces:
+                pieces[halo] = _Piece(self, boxes.grow(box, halo, self.geometry.samples.values()))
+            found.append(pieces[halo](term, rows)[:, :, *boxes.within(box, pieces[halo].box)])
+        return found
+
+    def values_to_stack(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
+        """As `values`, but what is a plain copy of an input stays a view in its type, for `stack` to convert."""
+        copies = [term.copy_of(self.geometry, rows) if self.complete else None for term in terms]
+        computed = iter(self.values([term for term, copy in zip(terms, copies, strict=True) if not copy], rows, box))
+        return [self.extracts[copy[0]].take(copy[1], box) if copy else next(computed) for copy in copies]
+
+    def stack(self, parts: Sequence[Array], dtype: np.dtype) -> Array:
+        """(signal, column, sample), in a buffer that the next call reuses: fresh pages are slow."""
+        shape = (len(parts[0]), sum(part.shape[1] for part in parts), *parts[0].shape[2:])
+        if len(self._buffers.get(dtype, ())) < math.prod(shape):
+            self._buffers[dtype] = np.empty(math.prod(shape), dtype)
+        stack = self._buffers[dtype][: math.prod(shape)].reshape(shape)
+        return np.concatenate(parts, axis=1, out=stack).reshape(*shape[:2], -1)
+
+    def values_to_fit(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
+        """As `values_to_stack`, but what derives from y is missing wherever the signal's own y is."""
+        if self.complete:
+            return self.values_to_stack(terms, rows, box)
+        own, *parts = self.values([OBSERVED, *terms], rows, box)
+        missing = np.isnan(own)
+        return [
+            np.where(missing, np.nan, part) if term.shaped_like == "y" else part
+            for term, part in zip(terms, parts, strict=True)
+        ]

@@ -1,0 +1,1 @@
+"""A stored estimate in the formats of other tools, written a block at a time."""

@@ -1,0 +1,98 @@
+"""An estimate laid out as rows and columns."""
+
+import csv
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskinterp.errors import InputError
+from daskinterp.exports.ends import open_estimate, replacing_file
+from daskinterp.storage.locations import Location, PathLike, StorageOptions
+
+MOST_COLUMNS = 16_384  # a spreadsheet's limit
+VALUES_PER_BLOCK = 2**19
+FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+def export_csv(estimate_store: PathLike, target: PathLike, *, storage_options: StorageOptions = None) -> None:
+    """Write a row per alpha and sample, and a column per component. `target` is replaced when whole."""
+    source = Location(estimate_store, storage_options)
+    estimate, attrs = open_estimate(source)
+    with replacing_file(Location(target, storage_options), source) as path:
+        write_csv(estimate, attrs["alpha"], attrs["samples"], path)
+
+
+def write_csv(estimate: xr.DataArray, alpha: Sequence[str], samples: Sequence[str], path: str) -> None:
+    labels = {name: estimate[name].variable.to_base_variable() for name in [*alpha, *samples]}
+    row_dims = list(dict.fromkeys(dim for label in labels.values() for dim in label.dims))
+    component_dims = [dim for dim in estimate.dims if dim not in row_dims]
+    value_names = _value_names(estimate, component_dims)
+    unit = _time_unit(list(labels.values()))
+    # An ingested table has a window's start for alpha, and an offset within it for the sample.
+    is_windowed = len(alpha) == 1 and [label.dtype.kind for label in labels.values()] == ["M", "m"]
+    zones = {name: "Z" * (each.attrs.get("time_zone") == "UTC") for name, each in labels.items()}
+    if not is_windowed:
+        labels = {name: xr.Variable(each.dims, _cells(each.values, unit, zones[name])) for name, each in labels.items()}
+    header = [_as_text(name) for name in [*(alpha if is_windowed else labels), *value_names]]
+    texts = itertools.chain(header, *(each.values.flat for each in labels.values() if each.dtype == object))
+    # A spreadsheet takes a file for UTF-8 only if it has the byte-order mark.
+    encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
+    with open(path, "w", encoding=encoding, newline="") as file:
+        csv.writer(file).writerow(header)
+        for block in _row_blocks({dim: estimate.sizes[dim] for dim in row_dims}, len(value_names)):
+            values = estimate.variable.isel(block).compute().transpose(*row_dims, *component_dims)
+            sizes = {dim: values.sizes[dim] for dim in row_dims}
+            columns = [
+                each.isel(block, missing_dims="ignore").set_dims(sizes).values.ravel() for each in labels.values()
+            ]
+            if is_windowed:
+                columns = [_cells(columns[0] + columns[1], unit, zones[alpha[0]])]
+            numbers = np.ascontiguousarray(values.values).reshape(len(columns[0]), -1)
+            table = pd.DataFrame(numbers.view(numbers.real.dtype), index=pd.MultiIndex.from_arrays(columns))
+            table.to_csv(file, header=False, lineterminator="\r\n")
+
+
+def _value_names(estimate: xr.DataArray, dims: list[Hashable]) -> list[str]:
+    parts = [" real", " imag"] if estimate.dtype.kind == "c" else [""]
+    count = math.prod(estimate.sizes[dim] for dim in dims) * len(parts)
+    if count > MOST_COLUMNS:
+        raise InputError(f"The estimate would need {count} columns, over {MOST_COLUMNS}. Export it as netCDF.")
+    words = [[label if isinstance(label, str) else f"{dim}={label}" for label in estimate[dim].values] for dim in dims]
+    return [(" ".join(each) or "estimate") + part for each in itertools.product(*words) for part in parts]
+
+
+def _row_blocks(sizes: dict[Hashable, int], width: int) -> Iterator[dict[Hashable, slice]]:
+    """Blocks of consecutive rows, in order."""
+    room = max(1, VALUES_PER_BLOCK // (width + len(sizes)))
+    slices: list[list[slice]] = []
+    for size in reversed(sizes.values()):
+        slices.insert(0, [slice(start, start + room) for start in range(0, size, room)])
+        room = max(1, room // size)
+    return (dict(zip(sizes, block, strict=True)) for block in itertools.product(*slices))
+
+
+def _time_unit(labels: list[xr.Variable]) -> str:
+    """The coarsest unit, from seconds down, that writes every time exactly."""
+    times = [label.values for label in labels if label.dtype.kind in "Mm"]
+    exact = (
+        unit for unit in ("s", "ms", "us") if all((t.astype(f"{t.dtype.kind}8[{unit}]") == t).all() for t in times)
+    )
+    return next(exact, "ns")
+
+
+def _cells(labels: np.ndarray, time_unit: str, zone: str) -> np.ndarray:
+    if labels.dtype.kind in "biuf":
+        return labels
+    if labels.dtype.kind == "M":
+        return np.char.replace(labels.astype(f"M8[{time_unit}]").astype(str), "T", " ") + zone
+    items = pd.to_timedelta(labels.ravel()) if labels.dtype.kind == "m" else labels.ravel()
+    return np.array([_as_text(str(item)) for item in items], object).reshape(labels.shape)
+
+
+def _as_text(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) or text.startswith(("\t", "\r")) else text

@@ -1,0 +1,1 @@
+"""From signals to a model: match, choose terms, take moments, solve."""

@@ -1,1 +1,0 @@
-"""Readers, and writers that never leave a half-written result in place."""

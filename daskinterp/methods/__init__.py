@@ -1,0 +1,1 @@
+"""One object for each method: the terms that it wants, how it solves, and how its filter is applied."""

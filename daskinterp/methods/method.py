@@ -1,0 +1,93 @@
+"""What every method is, what it is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+from dask.system import CPU_COUNT
+
+from daskinterp.algebra.selection.search import Choice, Search
+from daskinterp.algebra.selection.space import SearchSpace, Terms
+from daskinterp.algebra.selection.validation import Evidence
+from daskinterp.arrays import Array
+from daskinterp.engine.graph import Graph
+from daskinterp.methods.options import Options
+from daskinterp.terms.base import Geometry, Term
+from daskinterp.terms.candidates import own_signal
+from daskinterp.terms.specs import check_terms
+
+# Below this width a solve is mostly Python, and threads only contend.
+_WIDTH_FOR_THREADS = 128
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The nodes' moments, and what their columns are."""
+
+    evidence: Evidence
+    terms: Sequence[Term]
+    families: Sequence[Terms]  # by position in `terms`
+    geometry: Geometry
+    given_order: list[int]  # the nodes, in the order in which the user named them
+    kept: Callable[[Term], Array]  # which of a term's components had a value
+
+
+@dataclass(frozen=True)
+class Solution:
+    terms: Terms  # those of the problem that the weights are for
+    weights: Array  # (filter, output, column): for each node, then any fallbacks; for the paper's filter, the one T
+    intercepts: Array  # (filter, output)
+    choice: Choice
+    free_gains: Mapping[tuple[int, int], Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """One way to get a filter from the nodes. `registry.METHODS` names each."""
+
+    options: Options
+
+    #: Those of `registry.SETTINGS` that have a meaning for it.
+    settings: ClassVar[tuple[str, ...]] = ()
+    #: How it is applied: with each signal's own moments, or else as the nodes' filters, interpolated.
+    per_signal: ClassVar[bool] = False
+    #: Whether columns that were quiet at the nodes must earn their weight.
+    guarded: ClassVar[bool] = False
+
+    def check(self) -> None:  # noqa: B027
+        """Raise InputError if the options make no sense for this method."""
+
+    def families(self, geometry: Geometry, most_columns: int) -> list[list[Term]]:
+        """The terms that it wants, in families that are taken or left together.
+
+        `most_columns` is what the samples and the memory allow of terms that the user did not name.
+        """
+        terms = list(self.options.terms or self.default_terms(geometry))
+        check_terms(terms, geometry)
+        return [terms]
+
+    def default_terms(self, geometry: Geometry) -> list[Term]:
+        return [own_signal(geometry)]
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Solution: ...
+
+    def without_nodes(self, kept: Array) -> Self:
+        """The method for fewer nodes. `kept` marks those that remain, in the user's order."""
+        return self
+
+
+def search(evidence: Evidence, space: SearchSpace) -> Search:
+    return Search(evidence, space, lambda function, items: map_solves(evidence, function, items))
+
+
+def map_solves(evidence: Evidence, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`map`, on threads of this process where the solves are large enough to gain."""
+    if evidence.width < _WIDTH_FOR_THREADS:
+        return list(map(function, items))
+    graph = Graph()
+    # Each of these holds several matrices of the stacked width.
+    threads = 2 if evidence.width > 2048 else CPU_COUNT
+    tasks = [graph.add("solve", function, item) for item in items]
+    return graph.compute(tasks, scheduler="threads", num_workers=threads)

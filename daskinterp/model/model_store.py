@@ -1,0 +1,223 @@
+"""The model's zarr store. `docs/formats.md` describes it."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+from urllib.parse import quote, unquote
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskinterp.arrays import Array
+from daskinterp.engine.application.filtering import Filter
+from daskinterp.errors import InputError
+from daskinterp.model.carrying import carried_chunk
+from daskinterp.model.parts import CANDIDATE_COLUMNS, Layout, Missing, Parts
+from daskinterp.model.record import Neighbourhood, Record
+from daskinterp.readers.arrays.opening import open_signals
+from daskinterp.readers.arrays.zarr_input import WRITTEN
+from daskinterp.signals.alignment import Axes
+from daskinterp.storage.groups import format_of, open_group, write_groups
+from daskinterp.storage.locations import Location
+from daskinterp.storage.replacing import staged
+from daskinterp.terms.base import Typical
+from daskinterp.terms.specs import Functions, term_from_spec
+
+FORMAT, VERSION = "model", 1
+_LOADED_AT_ONCE = 32 * 2**20
+_WEIGHTS_A_CHUNK = 2**19
+
+
+def write_parts(parts: Parts, target: Location, overwrite: bool, **attrs: object) -> None:
+    if target.exists() and (target.children() or not target.fs.isdir(target.path)):
+        if format_of(target) != FORMAT:
+            raise InputError(f"{target} holds something that is not a daskinterp model. Choose another path.")
+        if not overwrite:
+            raise InputError(f"{target} holds a model already. Pass overwrite=True to replace it.")
+    groups = to_groups(parts)
+    groups[""].attrs.update(attrs)
+    with staged(target) as draft:
+        write_groups(draft, groups)
+
+
+def read_parts(source: Location, functions: Functions | None, allow_import: bool) -> Parts:
+    if not source.exists():
+        raise InputError(f"There is no model at {source}. Check the path.")
+    if format_of(source) != FORMAT:
+        raise InputError(f"{source} is not a daskinterp model. Give the path that Model.save wrote.")
+    try:
+        root = open_group(source)
+        if (version := root.attrs["daskinterp_format_version"]) > VERSION:
+            raise InputError(
+                f"The model at {source} has format version {version}, newer than the {VERSION} that this "
+                "daskinterp reads. Upgrade daskinterp."
+            )
+        return _from_groups(root, source, functions, allow_import)
+    except InputError:
+        raise
+    except (LookupError, ValueError, TypeError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"The model at {source} is damaged, or cannot be read ({error}). Restore it, or fit again."
+        ) from error
+
+
+def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
+    layout, fitted = parts.layout, parts.filter
+    settings = {
+        "method": parts.method,
+        "solver": "interpolation" if fitted.per_signal else "local",
+        "alpha": layout.alpha,
+        "samples": layout.samples,
+        "terms": [term.spec() for term in fitted.terms],
+        "term_widths": list(map(len, fitted.kept)),
+        "term_nodes": parts.term_nodes,
+        "center": bool(fitted.center),
+        "causal": bool(parts.causal),
+        "dtype": layout.dtype.name,
+        "estimate_attrs": dict(layout.attrs),
+        "observed_units": layout.observed_units,
+        "has_fallback": fitted.has_fallback,
+        "inputs": list(layout.components),
+        "positional": layout.sample_axes is not None,
+        "carried": list(parts.carried),
+        "typical": list(parts.typical),
+        "free_gains": list(fitted.free_gains),
+        "missing": asdict(parts.missing),
+        "record": asdict(layout.record),
+    }
+    filters, outputs, columns = parts.weights.shape
+    chunks = (min(filters, max(1, _WEIGHTS_A_CHUNK // (outputs * columns))), outputs, columns)
+    root = xr.Dataset(
+        {
+            "weights": xr.Variable(
+                ("filter", "output", "column"), parts.weights.values, {WRITTEN: filters}, {"chunks": chunks}
+            ),
+            "intercepts": (("intercept", "output"), fitted.intercepts),
+            "column_means": ("column", fitted.column_means),
+            "kept_columns": ("term_component", np.concatenate(fitted.kept)),
+            "kept_observed": ("y_component", fitted.kept_observed),
+            "kept_outputs": ("x_component", fitted.kept_outputs),
+            "expected_error": ("x_component", parts.expected_error),
+            **({} if parts.fallback_error is None else {"fallback_error": ("x_component", parts.fallback_error)}),
+            **{f"node_alpha_{axis}": ("node", column) for axis, column in enumerate(parts.nodes)},
+            **{
+                f"{signal}_{name}": (f"{signal}_component", values)
+                for signal, typical in parts.typical.items()
+                for name, values in typical._asdict().items()
+            },
+            **{
+                f"free_gain_{j}_{k}": ((f"term_{j}_column", f"term_{k}_column"), matrix)
+                for (j, k), matrix in fitted.free_gains.items()
+            },
+        },
+        # Through JSON, so that the attributes are exactly what a reader gets back.
+        attrs={
+            "daskinterp_format": FORMAT,
+            "daskinterp_format_version": VERSION,
+            **json.loads(json.dumps(settings)),
+        },
+    )
+    table = parts.candidates
+    groups = {
+        "": root,
+        "candidates": xr.Dataset({name: ("candidate", table[name].to_numpy()) for name in table}),
+    }
+    groups |= {f"components_{number}": _axes_group(axes) for number, axes in enumerate(layout.components.values())}
+    if layout.sample_axes is not None:
+        groups["samples"] = _axes_group(layout.sample_axes)
+    groups |= {f"carried_{signal}": _carried_group(variable) for signal, variable in parts.carried.items()}
+    return groups
+
+
+def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None, allow_import: bool) -> Parts:
+    attrs = root.attrs
+    layout = Layout(
+        tuple(attrs["alpha"]),
+        tuple(attrs["samples"]),
+        {name: _axes_from(open_group(source, f"components_{number}")) for number, name in enumerate(attrs["inputs"])},
+        _axes_from(open_group(source, "samples")) if attrs["positional"] else None,
+        attrs["estimate_attrs"],
+        attrs["observed_units"],
+        np.dtype(attrs["dtype"]),
+        _record_from(**attrs["record"]),
+    )
+
+    def values(name: str) -> Array:
+        found = root[name].values
+        # An absent chunk reads as NaN, which no fit produces here.
+        if not name.endswith("_error") and pd.isna(found).any():
+            raise ValueError(f"{name} has missing values")
+        return found
+
+    fitted = Filter(
+        tuple(term_from_spec(spec, functions, allow_import) for spec in attrs["terms"]),
+        tuple(np.split(values("kept_columns"), np.cumsum(attrs["term_widths"])[:-1])),
+        values("kept_observed"),
+        values("kept_outputs"),
+        values("column_means"),
+        values("intercepts"),
+        attrs["center"],
+        attrs["solver"] == "interpolation",
+        {(j, k): values(f"free_gain_{j}_{k}") for j, k in attrs["free_gains"]},
+        attrs["has_fallback"],
+    )
+    weights = open_signals(source, "weights").variable
+    if (len(fitted.terms), *weights.shape[1:]) != (
+        len(fitted.kept),
+        fitted.kept_outputs.sum(),
+        sum(fitted.widths),
+    ):
+        raise ValueError("its weights do not match its terms")
+    return Parts(
+        method=attrs["method"],
+        layout=layout,
+        filter=fitted,
+        weights=weights if weights.nbytes > _LOADED_AT_ONCE else weights.compute(),
+        nodes=[values(f"node_alpha_{axis}") for axis in range(len(layout.alpha))],
+        term_nodes=attrs["term_nodes"],
+        causal=attrs["causal"],
+        typical={name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]},
+        carried={signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]},
+        expected_error=values("expected_error"),
+        fallback_error=values("fallback_error") if fitted.has_fallback else None,
+        candidates=open_group(source, "candidates")
+        .to_dataframe()[CANDIDATE_COLUMNS]
+        .astype({"solver": str, "terms": str}),
+        missing=Missing(**attrs["missing"]),
+    )
+
+
+def _record_from(zones: dict[str, str], unlabelled: dict[str, int], neighbourhoods: dict[str, list[Any]]) -> Record:
+    return Record(zones, unlabelled, {name: Neighbourhood(*values) for name, values in neighbourhoods.items()})
+
+
+def _carried_group(variable: xr.Variable) -> xr.Dataset:
+    chunks = dict(zip(variable.dims, carried_chunk(variable.shape), strict=True))
+    return xr.Dataset({"signals": (variable.dims, variable.chunk(chunks).data, {WRITTEN: len(variable)})})
+
+
+def _axes_group(axes: Axes) -> xr.Dataset:
+    indexes = axes.coords.indexes
+    stacked = {dim: list(indexes[dim].names) for dim in axes.sizes if dim in indexes and indexes[dim].nlevels > 1}
+    coords = axes.coords.reset_index(list(stacked))
+    for name, coord in coords.coords.items():
+        kind = pd.api.types.infer_dtype(np.ravel(coord.values))
+        if coord.dtype.kind == "O" and kind != "string" and not isinstance(coord.values.flat[0], cftime.datetime):
+            raise InputError(
+                f"The labels of {name!r} are {kind}, which zarr cannot store. Convert them with astype(str)."
+            )
+    # To zarr, a slash in a name would mean a group.
+    plain = {
+        quote(str(name), safe=""): xr.Variable(coord.dims, coord.values, coord.attrs)
+        for name, coord in coords.coords.items()
+    }
+    return xr.Dataset(plain, attrs={"sizes": list(axes.sizes.items()), "stacked": stacked})
+
+
+def _axes_from(group: xr.Dataset) -> Axes:
+    coords = xr.Dataset(
+        coords={unquote(str(name)): part.compute().drop_encoding() for name, part in group.variables.items()}
+    )
+    return Axes(dict(group.attrs["sizes"]), coords.set_index(group.attrs["stacked"]))

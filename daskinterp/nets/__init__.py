@@ -1,0 +1,1 @@
+"""Choosing the few alphas at which to take a reference."""

@@ -1,0 +1,80 @@
+"""Which chunks of an estimate are written, and what each was computed from."""
+
+import io
+import threading
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskinterp.arrays import Array, Box
+from daskinterp.errors import InputError, StorageError
+from daskinterp.storage.locations import Location
+
+LEDGER_VERSION = 1
+
+
+@dataclass
+class Ledger:
+    file: Location
+    digests: Array  # one for each chunk along alpha
+    written: Array  # one for each chunk along alpha, then along samples
+
+    @classmethod
+    def read(cls, file: Location) -> "Ledger | None":
+        """None if it is absent or damaged: its chunks then count as unwritten."""
+        try:
+            with np.load(io.BytesIO(file.read_bytes()), allow_pickle=False) as stored:
+                version, ledger = int(stored["version"]), cls(file, stored["digests"], stored["written"])
+        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
+            return None
+        if version > LEDGER_VERSION:
+            raise InputError(f"{file} was written by a newer daskinterp (ledger version {version}). Upgrade.")
+        return ledger
+
+    @contextmanager
+    def marking(self) -> Iterator[Callable[[Box], None]]:
+        """A function that marks chunks as written. Each mark is saved soon, even if no other follows."""
+        changed, ended = threading.Event(), threading.Event()
+
+        def mark(place: Box) -> None:
+            self.written[place] = True
+            changed.set()
+
+        def keep_saved() -> None:
+            last = False
+            while not last:
+                changed.wait()
+                changed.clear()
+                last, started = ended.is_set(), time.monotonic()
+                with suppress(StorageError):  # if the disk is full, the chunks' writes say so
+                    self.save()
+                # On slow storage, saving must not become the work.
+                ended.wait(20 * (time.monotonic() - started))
+
+        saver = threading.Thread(target=keep_saved, daemon=True)
+        saver.start()
+        try:
+            yield mark
+        finally:
+            ended.set()
+            changed.set()
+            saver.join()
+
+    def save(self) -> None:
+        content = io.BytesIO()
+        np.savez_compressed(content, version=LEDGER_VERSION, digests=self.digests, written=self.written.copy())
+        self.file.write_bytes(content.getvalue())
+
+    def offered_by(self, other: "Ledger") -> Array:
+        """The chunks that this lacks, and that `other` has from the same inputs."""
+        offered, alphas = np.zeros_like(self.written), self.digests.ndim
+        if other.digests.ndim == alphas and other.written.shape[alphas:] == self.written.shape[alphas:]:
+            shared = tuple(map(slice, np.minimum(self.digests.shape, other.digests.shape)))
+            same = self.digests[shared] == other.digests[shared]
+            offered[shared] = other.written[shared] & same.reshape(same.shape + (1,) * (offered.ndim - alphas))
+        return offered & ~self.written

@@ -1,0 +1,215 @@
+"""The application stage: fill a hidden store with what is missing, then put it in place."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from daskinterp.arrays import Array, Box
+from daskinterp.errors import InputError, StorageError
+from daskinterp.fingerprints import combine, fingerprint, label_hashes
+from daskinterp.model.estimate import Estimate
+from daskinterp.pipeline.data import Data
+from daskinterp.pipeline.resume.ledger import Ledger
+from daskinterp.pipeline.resume.output import Output
+from daskinterp.storage.estimate_store import (
+    VERSION,
+    ChunkWriter,
+    chunk_key,
+    create_estimate,
+    mark_complete,
+    stored_chunks,
+)
+from daskinterp.storage.groups import root_attributes
+from daskinterp.storage.locations import Location
+from daskinterp.storage.replacing import publish, reuse_files
+from daskinterp.version import __version__
+from daskinterp.workers import Workers
+
+
+@dataclass(frozen=True)
+class Applying:
+    """Each set of inputs gets a store of its own, so a straggler of an older run cannot write into it."""
+
+    data: Data
+    output: Output
+    estimate: Estimate
+    model_digest: str
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self._recipe, self._signal_digests, self.estimate.template.coords.to_dataset())
+
+    def is_done(self) -> bool:
+        attrs = root_attributes(self.output.estimate)
+        if attrs.get("daskinterp_format_version", 0) > VERSION:
+            raise InputError(
+                f"{self.output.estimate} was written by a newer daskinterp. Upgrade, or use another output."
+            )
+        return attrs.get("fingerprint") == self.fingerprint and attrs.get("complete") is True
+
+    def recover(self) -> None:
+        """Finish a replacement that was cut short."""
+        if not root_attributes(self._staging):
+            self._staging.remove()
+            with suppress(StorageError):  # there was none
+                publish(self._staging, self.output.estimate)
+
+    def unfinished(self) -> Ledger | None:
+        """What an earlier run of the same inputs wrote."""
+        return Ledger.read(self._ledger_of(self.fingerprint)) if root_attributes(self._staging) else None
+
+    def write(self, workers: Callable[[], Workers], progress: Callable[[int, int], None]) -> dict[str, int]:
+        """Compute the chunks that no earlier run did. `workers` starts the cluster."""
+        ledger = self.unfinished() or self._start(workers())
+        ledger.written &= self._present(self._staging)
+        self._reuse(ledger)
+        pending = ~ledger.written
+        if pending.any():
+            self._compute(ledger, workers(), progress)
+            if lost := np.count_nonzero(~self._present(self._staging)):
+                raise StorageError(
+                    f"{self._staging} lacks {lost} chunk(s) that workers wrote. "
+                    "Check that every worker sees the same storage, then run again."
+                )
+        mark_complete(self._staging)
+        return {"chunks": pending.size, "computed": int(pending.sum())}
+
+    def publish(self) -> None:
+        publish(self._staging, self.output.estimate)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Once the estimate is in place, only its ledger is of use."""
+        self._staging.remove()
+        self._remove_others({self.fingerprint})
+
+    def _compute(self, ledger: Ledger, workers: Workers, progress: Callable[[int, int], None]) -> None:
+        def tell() -> None:
+            progress(int(np.count_nonzero(ledger.written)), ledger.written.size)
+
+        def written(place: Box) -> None:
+            mark(place)
+            tell()
+
+        tell()
+        with ledger.marking() as mark:
+            self.estimate.write(
+                workers, self._chunk_of(self._staging), ~ledger.written, ChunkWriter.open(self._staging), written
+            )
+
+    @property
+    def _staging(self) -> Location:
+        return self._store_of(self.fingerprint)
+
+    def _store_of(self, name: str) -> Location:
+        return self.output.work / f"partial-{name}.zarr"
+
+    def _ledger_of(self, name: str) -> Location:
+        return self.output.work / f"ledger-{name}.npz"
+
+    @cached_property
+    def _recipe(self) -> str:
+        template, y, chunks = self.estimate.template, self.estimate.y, self.data.pipeline.estimate.chunks
+        return fingerprint(self.model_digest, template.dims, template.dtype.name, y.sizes(y.sample_dims), chunks)
+
+    @cached_property
+    def _signal_digests(self) -> Array:
+        read = self.estimate.digests(self.data.signatures)
+        # A signal's own alpha picks its filter, even if no term reads that signal.
+        return combine([read, *label_hashes(self.data.y.labels())])
+
+    def _start(self, workers: Workers) -> Ledger:
+        template, pipeline = self.estimate.template, self.data.pipeline
+        # An earlier store's chunks can be reused only on the same grid.
+        grids = (self._chunk_of(store) for store in self._earlier.values())
+        chunk = next(grids, None) or self.estimate.stored_chunk(workers, pipeline.estimate.chunks)
+        file = self._ledger_of(self.fingerprint)
+        file.remove()
+        self._staging.remove()
+        attrs: dict[str, Any] = {
+            "alpha": list(pipeline.alpha),
+            "samples": list(pipeline.samples),
+            "fingerprint": self.fingerprint,
+            "model": self.model_digest,
+            "recipe": self._recipe,
+            "chunk": chunk,
+            "provenance": json.dumps(self._provenance()),
+        }
+        chunks = tuple(chunk.get(str(dim), size) for dim, size in template.sizes.items())
+        create_estimate(self._staging, template, chunks, attrs)
+        ledger = Ledger(file, self._chunk_digests(chunk), np.zeros(self._grid(chunk), dtype=bool))
+        ledger.save()
+        return ledger
+
+    def _chunk_of(self, store: Location) -> dict[str, int]:
+        chunk = root_attributes(store)["chunk"]
+        return {dim: chunk[dim] for dim in self.estimate.sizes}
+
+    def _grid(self, chunk: dict[str, int]) -> tuple[int, ...]:
+        return tuple(-(-size // chunk[dim]) for dim, size in self.estimate.sizes.items())
+
+    def _present(self, store: Location) -> Array:
+        """Which of this estimate's chunks the store has a file for, whatever its ledger says."""
+        present = np.zeros(self._grid(self._chunk_of(store)), dtype=bool)
+        axes = self.estimate.template.get_axis_num(self.estimate.sizes)
+        for index in stored_chunks(store):
+            with suppress(IndexError):  # an earlier estimate can have more signals
+                present[tuple(index[axis] for axis in axes)] = True
+        return present
+
+    def _chunk_digests(self, chunk: dict[str, int]) -> Array:
+        y = self.estimate.y
+        shape = tuple(y.sizes(y.alpha_dims).values())
+        salt = np.full(len(self._signal_digests), int(fingerprint(self._recipe, chunk)[:16], 16), np.uint64)
+        places = [index.astype(np.uint64) for index in np.unravel_index(np.arange(len(salt)), shape)]
+        digests = combine([self._signal_digests, salt, *places]).reshape(shape)
+        for axis, dim in enumerate(y.alpha_dims):
+            digests = np.add.reduceat(digests, np.arange(0, shape[axis], chunk[dim]), axis)
+        return digests
+
+    @cached_property
+    def _earlier(self) -> dict[str, Location]:
+        """The finished estimate and unfinished ones, by fingerprint, that differ only in their signals."""
+        work = self.output.work
+        stores = [
+            self.output.estimate,
+            *(work / name for name in work.children() if name.startswith("partial-")),
+        ]
+        return {
+            attrs["fingerprint"]: store
+            for store in stores
+            if (attrs := root_attributes(store)).get("recipe") == self._recipe
+            and attrs["fingerprint"] != self.fingerprint
+        }
+
+    def _reuse(self, ledger: Ledger) -> None:
+        sizes, dims = self.estimate.sizes, self.estimate.template.dims
+        for name, store in self._earlier.items():
+            other = Ledger.read(self._ledger_of(name))
+            if other and self._chunk_of(store) == self._chunk_of(self._staging):
+                offered = ledger.offered_by(other) & self._present(store)
+                places = (dict(zip(sizes, index, strict=True)) for index in np.argwhere(offered))
+                keys = (chunk_key(tuple(at.get(str(dim), 0) for dim in dims)) for at in places)
+                reuse_files(store, self._staging, keys)
+                ledger.written |= offered
+                ledger.save()
+        self._remove_others({self.fingerprint, root_attributes(self.output.estimate).get("fingerprint", "")})
+
+    def _remove_others(self, kept: set[str]) -> None:
+        for name in self.output.work.children():
+            if name.startswith(("ledger-", "partial-")) and name.partition("-")[2].partition(".")[0] not in kept:
+                (self.output.work / name).remove()
+
+    def _provenance(self) -> dict[str, Any]:
+        pipeline, parts = self.data.pipeline, self.estimate.parts
+        return {
+            "daskinterp": __version__,
+            "pipeline": pipeline.model_dump(mode="json", exclude={"cluster"}, exclude_none=True),
+            "model": self.model_digest,
+            "terms": [term.spec() for term in parts.filter.terms],
+        }

@@ -1,0 +1,90 @@
+"""What each stage is computed from, and so whether its result is up to date."""
+
+from functools import cached_property
+
+import numpy as np
+
+from daskinterp.arrays import Rows
+from daskinterp.fingerprints import fingerprint
+from daskinterp.fitting.plan import node_digests
+from daskinterp.fitting.stacking import choose_terms
+from daskinterp.model import model_store
+from daskinterp.model.estimate import Estimate
+from daskinterp.model.model import Model
+from daskinterp.pipeline.data import Data
+from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.stages import netting
+from daskinterp.pipeline.stages.applying import Applying
+from daskinterp.signals.alignment import Axes
+from daskinterp.storage.groups import root_attributes
+from daskinterp.storage.locations import Location
+from daskinterp.version import __version__
+from daskinterp.workers import Workers
+
+# What a fit depends on must not vary with the cluster, so it is taken from the widest that any could run.
+AMPLE = Workers(1, 1, 2**50)
+
+
+class Currency:
+    """Whether each stage's result is up to date. This only reads, and needs no cluster."""
+
+    def __init__(self, data: Data, output: Output) -> None:
+        self.data, self.output = data, output
+
+    def nodes(self) -> Rows | None:
+        """As rows of x; None until the net has been chosen."""
+        if not netting.is_chosen(self.data):
+            return netting.listed_nodes(self.data)
+        record = self.output.stages().get("select", {})
+        is_current = record.get("fingerprint") == self.net_fingerprint and "rows" in record
+        return np.array(record["rows"]) if is_current else None
+
+    @cached_property
+    def net_fingerprint(self) -> str:
+        return netting.net_fingerprint(self.data)
+
+    @cached_property
+    def fit_fingerprint(self) -> str:
+        data, nodes = self.data, self.nodes()
+        assert nodes is not None
+        stack = choose_terms(data.matched(nodes), AMPLE)
+        read = node_digests(stack, data.signatures_at_fit)
+        labels = Axes.of(data.x.array, data.x.component_dims).coords, data.x.array.attrs
+        settings = data.pipeline.model_dump(include={"filter", "alpha", "samples"})
+        terms = [term.spec() for term in stack.terms]
+        return fingerprint(__version__, settings, terms, read, labels)
+
+    def model_store(self) -> Location | None:
+        for location in (self.output.next_model, self.output.model):
+            if root_attributes(location).get("fingerprint") == self.fit_fingerprint:
+                return location
+        return None
+
+    def model(self) -> Model:
+        location = self.model_store()
+        assert location is not None
+        return Model(model_store.read_parts(location, None, self.data.allow_import))
+
+    @cached_property
+    def applying(self) -> Applying:
+        data, location = self.data, self.model_store()
+        assert location is not None
+        estimate = Estimate.of(self.model()._parts, data.y.array, data.arrays, data.pipeline.estimate.dtype)
+        return Applying(data, self.output, estimate, root_attributes(location)["digest"])
+
+    @cached_property
+    def errors_fingerprint(self) -> str:
+        return fingerprint(self.applying.fingerprint, self.fit_fingerprint, self.data.signatures["x"])
+
+    def is_evaluated(self) -> bool:
+        stored = root_attributes(self.output.errors).get("fingerprint")
+        return stored == self.errors_fingerprint and self.is_recorded("evaluate", stored, self.output.metrics)
+
+    def is_reported(self) -> bool:
+        return self.is_recorded("report", self.errors_fingerprint, self.output.report)
+
+    def is_exported(self, kind: str) -> bool:
+        return self.is_recorded(f"export {kind}", self.applying.fingerprint, self.output.exports[kind])
+
+    def is_recorded(self, stage: str, source: str, result: Location) -> bool:
+        return self.output.stages().get(stage, {}).get("fingerprint") == source and result.exists()

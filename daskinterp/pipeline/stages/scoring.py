@@ -1,0 +1,108 @@
+"""The evaluation stage: the estimate's measured error, beside that of the baselines."""
+
+import math
+import warnings
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskinterp.errors import DaskinterpWarning, InputError
+from daskinterp.fitting.fit import fit
+from daskinterp.model.model import Model
+from daskinterp.pipeline.data import Data
+from daskinterp.scores.evaluation import evaluate
+from daskinterp.signals.alignment import Axes, match_alphas
+from daskinterp.signals.labels import label_texts
+
+METRICS_VERSION = ERRORS_VERSION = 1
+OWN, POOLED, OBSERVED = "daskinterp", "pooled Wiener", "y itself"
+
+
+def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Dataset:
+    """What `evaluate` gives, for each `estimator`, with the `expected_error` of those that state one."""
+    y, x, names = data.y, data.x, data.names
+    index = np.unravel_index(match_alphas(x, y), tuple(y.sizes(y.alpha_dims).values()))
+    referenced = y.array.isel({dim: np.unique(at) for dim, at in zip(y.alpha_dims, index, strict=True)})
+    estimates = {OWN: (estimate, model.expected_error)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DaskinterpWarning)
+        try:
+            pooled = fit(
+                y.array, x.array, method="pooled", nodes=model.nodes, causal=data.pipeline.filter.causal, **names
+            )
+            estimates[POOLED] = pooled.apply(referenced), pooled.expected_error
+        except InputError:
+            pass  # y can be too wide for this baseline though the model's own terms are not
+    observed, wanted = (Axes.of(one.array, one.component_dims) for one in (y, x))
+    if observed.same_labels(wanted):
+        renamed = referenced.drop_vars(list(observed.coords.coords)).rename(
+            dict(zip(observed.sizes, wanted.sizes, strict=True))
+        )
+        estimates[OBSERVED] = renamed, model.expected_error * np.nan
+    found = [
+        evaluate(values, x.array, nodes=model.nodes, **names).assign(expected_error=expected)
+        for values, expected in estimates.values()
+    ]
+    varying = [name for name in found[0].data_vars if name not in ("is_node", "variance")]
+    errors = xr.concat(
+        found,
+        pd.Index(list(estimates), name="estimator", dtype=object),
+        data_vars=varying,
+        coords="minimal",
+        compat="override",
+        join="exact",
+    )
+    return errors.assign_attrs(
+        daskinterp_format="errors",
+        daskinterp_format_version=ERRORS_VERSION,
+        **{key: list(value) for key, value in names.items()},
+    )
+
+
+def summarise(errors: xr.Dataset, model: Model) -> dict[str, Any]:
+    """The content of metrics.json."""
+    outputs = model._parts.layout.components["x"]
+
+    def figures(name: str) -> dict[str, Any]:
+        own = errors.sel(estimator=name)
+        return {
+            "score": _number(own.score),
+            "held_out_mse": _pooled_error(own, ~errors.is_node),
+            "node_mse": _pooled_error(own, errors.is_node),
+            "expected_mse": _number((own.expected_error**2).mean()),
+        }
+
+    own = errors.sel(estimator=OWN)
+    columns = {
+        "held_out_mse": own.held_out_error,
+        "node_mse": own.node_error,
+        "expected_mse": own.expected_error**2,
+        "variance": own.variance,
+    }
+    values = zip(*(column.transpose(*outputs.sizes).values.ravel() for column in columns.values()), strict=True)
+    compared = own["count"].sum(list(outputs.sizes)) > 0
+    return {
+        "version": METRICS_VERSION,
+        **figures(OWN),
+        "held_out_signals": int((compared & ~errors.is_node).sum()),
+        "nodes": label_texts(model._parts.nodes),
+        "baselines": {name: figures(name) for name in errors.estimator.values.tolist() if name != OWN},
+        "components": [
+            {"name": name, **dict(zip(columns, map(_number, row), strict=True))}
+            for name, row in zip(outputs.names(np.arange(len(outputs))), values, strict=True)
+        ],
+        "missing": asdict(model.missing),
+    }
+
+
+def _pooled_error(errors: xr.Dataset, where: xr.DataArray) -> float | None:
+    counts = errors["count"] * where
+    return _number((errors.squared_error * counts).sum() / counts.sum()) if counts.any() else None
+
+
+def _number(value: Any) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if math.isfinite(value) else None

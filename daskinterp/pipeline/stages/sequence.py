@@ -1,0 +1,165 @@
+"""The stages of a run. Each runs only if its result is not up to date."""
+
+import json
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from daskinterp.errors import DaskinterpWarning, warn
+from daskinterp.exports.csv_table import export_csv
+from daskinterp.exports.netcdf import export_netcdf
+from daskinterp.fingerprints import fingerprint
+from daskinterp.fitting.fit import fit_matched
+from daskinterp.model import model_store
+from daskinterp.pipeline.progress import Progress
+from daskinterp.pipeline.stages import netting
+from daskinterp.pipeline.stages.currency import Currency
+from daskinterp.pipeline.stages.scoring import measure_errors, summarise
+from daskinterp.readers.arrays.opening import open_signals
+from daskinterp.storage.estimate_store import VARIABLE
+from daskinterp.storage.groups import open_group, root_attributes, write_groups
+from daskinterp.storage.replacing import publish, staged
+from daskinterp.workers import Workers
+
+
+class Stages:
+    """Brings the results up to date, in order. `workers` starts the cluster, on first use."""
+
+    def __init__(
+        self,
+        currency: Currency,
+        workers: Callable[[], Workers],
+        progress: Progress,
+        check_lock: Callable[[], None],
+    ) -> None:
+        self._is, self._data, self._output = currency, currency.data, currency.output
+        self._workers, self._progress, self._check_lock = workers, progress, check_lock
+        self.ran: dict[str, dict[str, Any]] = {}
+
+    def select(self) -> None:
+        if self._is.nodes() is None:
+            self._workers()
+            with self._stage("select", self._is.net_fingerprint) as facts:
+                facts.update(netting.choose_nodes(self._data))
+        elif netting.is_chosen(self._data):
+            self._progress.skipped("select")
+
+    def fit(self) -> None:
+        """The model waits out of sight until its estimate is whole."""
+        if self._is.model_store():
+            return self._progress.skipped("fit")
+        nodes, workers = self._is.nodes(), self._workers()
+        assert nodes is not None
+        with self._stage("fit", self._is.fit_fingerprint) as facts:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", DaskinterpWarning)
+                parts = fit_matched(self._data.matched(nodes), workers)._parts
+            facts["warnings"] = [str(one.message) for one in caught if one.category is DaskinterpWarning]
+            for message in facts["warnings"]:
+                warn(message)
+            # A refit that ends in the same model leaves the estimate as it is.
+            content = [group for name, group in model_store.to_groups(parts).items() if not name.startswith("carried")]
+            digest = fingerprint(content, self._is.fit_fingerprint if parts.carried else None)
+            self._output.next_model.remove()
+            model_store.write_parts(
+                parts, self._output.next_model, False, fingerprint=self._is.fit_fingerprint, digest=digest
+            )
+
+    def publish_model_alone(self) -> None:
+        """For a run that ends with the fit."""
+        self._publish_model()
+        applied = root_attributes(self._output.estimate).get("model")
+        if applied not in (None, root_attributes(self._output.model)["digest"]):
+            warn(f"{self._output.estimate} is still that of the earlier model. `daskinterp run` replaces it.")
+
+    def apply(self) -> None:
+        if not self._output.has_results():
+            self._publish_model()
+        applying = self._is.applying
+        applying.recover()
+        if applying.is_done():
+            self._progress.skipped("apply")
+            applying.tidy()
+        else:
+            with self._stage("apply", applying.fingerprint) as facts:
+                facts.update(applying.write(self._workers, self._advanced))
+                # The old results go before any new one comes, so that no kill leaves them side by side.
+                self._check_lock()
+                self._output.remove_derived()
+                self._discard_old_model()
+                applying.publish()
+        self._publish_model()
+
+    def evaluate(self) -> None:
+        if self._is.is_evaluated():
+            return self._progress.skipped("evaluate")
+        self._workers()
+        with self._stage("evaluate", self._is.errors_fingerprint):
+            model = self._is.model()
+            errors = measure_errors(self._data, model, self._estimate())
+            self._output.report.remove()
+            self._output.metrics.remove()
+            with staged(self._output.errors) as draft:
+                write_groups(draft, {"": errors.assign_attrs(fingerprint=self._is.errors_fingerprint)})
+            self._output.metrics.write_bytes(json.dumps(summarise(errors, model), indent=1).encode())
+
+    def export(self) -> None:
+        for kind in self._data.pipeline.export:
+            stage, target = f"export {kind}", self._output.exports[kind]
+            if self._is.is_exported(kind):
+                self._progress.skipped(stage)
+                continue
+            if stage not in self._output.stages():
+                self._output.record(stage)  # from now on, a file of that name is ours
+            with self._stage(stage, self._is.applying.fingerprint):
+                {"netcdf": export_netcdf, "csv": export_csv}[kind](self._output.estimate, target)
+
+    def report(self) -> None:
+        if self._is.is_reported():
+            return self._progress.skipped("report")
+        from daskinterp.report.page import render_report  # matplotlib is slow to import
+
+        with self._stage("report", self._is.errors_fingerprint):
+            records = self._output.stages()
+            page = render_report(
+                title=self._data.pipeline.file.stem,
+                model=self._is.model(),
+                observed=self._data.y.array,
+                reference=self._data.x.array,
+                estimate=self._estimate(),
+                errors=open_group(self._output.errors),
+                metrics=json.loads(self._output.metrics.read_bytes()),
+                seconds={stage: record["seconds"] for stage, record in records.items() if "seconds" in record},
+                warnings=records.get("fit", {}).get("warnings", []),
+            )
+            self._output.report.write_bytes(page.encode())
+
+    def _discard_old_model(self) -> None:
+        is_new = self._is.model_store() == self._output.next_model
+        self._output.discard(self._output.model if is_new else self._output.next_model)
+
+    def _publish_model(self) -> None:
+        self._check_lock()
+        self._discard_old_model()
+        publish(self._output.next_model, self._output.model)
+
+    def _estimate(self) -> xr.DataArray:
+        return open_signals(self._output.estimate, VARIABLE, alpha=self._data.pipeline.alpha)
+
+    def _advanced(self, done: int, total: int) -> None:
+        self._check_lock()
+        self._progress.advanced("apply", done, total)
+
+    @contextmanager
+    def _stage(self, name: str, source: str) -> Iterator[dict[str, Any]]:
+        self._check_lock()
+        self._progress.started(name)
+        started, facts = time.monotonic(), dict[str, Any]()
+        yield facts
+        self.ran[name] = facts | {"seconds": round(time.monotonic() - started, 3)}
+        self._output.record(name, fingerprint=source, **self.ran[name])
+        self._progress.finished(name, self.ran[name]["seconds"])

@@ -1,0 +1,1 @@
+"""People's files as signals: opened where they lie, or ingested into a signal store in bounded memory."""

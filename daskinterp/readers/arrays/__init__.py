@@ -1,0 +1,1 @@
+"""zarr, netCDF and HDF5, opened where they lie as lazy arrays."""

@@ -1,0 +1,177 @@
+"""One input file or store: which variables are meant, and their decoded values and coordinates."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from xarray.conventions import decode_cf_variable
+
+from daskinterp.errors import InputError, StorageError, listing, suggestion
+from daskinterp.readers.arrays.netcdf_input import netcdf_variables
+from daskinterp.readers.arrays.zarr_input import is_zarr, zarr_variables
+from daskinterp.storage.lazy_arrays import placeholder_dims
+from daskinterp.storage.locations import Location
+from daskinterp.storage.redaction import redact
+
+REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+VALID_RANGE = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
+STORAGE_ATTRS = frozenset((*REFERENCES, *PACKING, *VALID_RANGE, "_ChunkSizes", "least_significant_digit"))
+
+
+@dataclass
+class OpenFile:
+    """The chosen variables of one file or store. They share their dimensions."""
+
+    location: Location
+    stored: dict[str, xr.Variable]  # lazy and undecoded
+    coords: dict[Hashable, xr.Variable]  # loaded and decoded
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return dict(next(iter(self.stored.values())).sizes)
+
+    def decoded(self, name: str) -> xr.Variable:
+        stored = self.stored[name]
+        variable = _decode(name, stored, times=False)
+        variable.encoding = {"chunks": stored.encoding["chunks"]}
+        return variable
+
+
+def open_file(
+    location: Location, names: Sequence[str], dims: Sequence[str] | None, alpha: Sequence[str], maps: bool
+) -> OpenFile:
+    """Open the named variables, or the only one. `maps` asks for 2-D coordinates too, such as latitude."""
+    groups = {name.strip("/").rpartition("/")[0] for name in names} or {""}
+    if len(groups) > 1:
+        raise InputError(f"The variables {listing(names)} are in different groups. Name those of one group.")
+    with _variables(location, groups.pop()) as variables:
+        chosen = [name.rpartition("/")[2] for name in names] or [_only_data_variable(variables, location)]
+        stored = {name: _numeric_variable(variables, name, dims, location) for name in chosen}
+        first = stored[chosen[0]]
+        for name, other in stored.items():
+            if dict(other.sizes) != dict(first.sizes):
+                raise InputError(
+                    f"In {location}, {chosen[0]!r} has dimensions {dict(first.sizes)} but {name!r} has "
+                    f"{dict(other.sizes)}. Variables that are listed together need the same dimensions."
+                )
+        coords = dict(_coordinates(variables, stored, alpha, maps))
+    return OpenFile(location, stored, coords)
+
+
+@contextmanager
+def _variables(location: Location, group: str) -> Iterator[dict[str, xr.Variable]]:
+    try:
+        if is_zarr(location):
+            yield zarr_variables(location, group)
+        elif location.fs.isfile(location.path):
+            with netcdf_variables(location, group) as variables:
+                yield variables
+        elif location.exists():
+            raise InputError(
+                f"{location} is a folder but not a zarr store. Give netCDF files as a pattern, such as "
+                f"'{location}/*.nc', and convert images with 'daskinterp ingest'."
+            )
+        else:
+            raise InputError(f"{location} does not exist. Check the path.")
+    except (InputError, StorageError):
+        raise
+    except (OSError, ValueError, TypeError, KeyError, NotImplementedError) as error:
+        raise StorageError(f"Cannot open {location}: {redact(str(error))}.") from None
+
+
+def _referenced(variables: Sequence[xr.Variable], keys: Sequence[str]) -> set[str]:
+    words = (word for each in variables for key in keys for word in str(each.attrs.get(key, "")).split())
+    return {word.rstrip(":") for word in words}
+
+
+def _data_variables(variables: dict[str, xr.Variable]) -> list[str]:
+    auxiliary = _referenced(list(variables.values()), REFERENCES)
+    return [
+        name
+        for name, each in variables.items()
+        if each.ndim and name not in auxiliary and name not in each.dims and each.dtype.kind in "biufc"
+        if not name.endswith(("_bnds", "_bounds"))
+    ]
+
+
+def _only_data_variable(variables: dict[str, xr.Variable], location: Location) -> str:
+    names = _data_variables(variables)
+    if not names:
+        raise InputError(f"{location} has no data variable at its top. Name one in a group as GROUP/NAME.")
+    if len(names) > 1:
+        raise InputError(f"{location} has several variables: {listing(names, 16)}. Name the variable to use.")
+    return names[0]
+
+
+def _numeric_variable(
+    variables: dict[str, xr.Variable], name: str, dims: Sequence[str] | None, location: Location
+) -> xr.Variable:
+    if name not in variables:
+        raise InputError(f"{location} has no variable {name!r}. {suggestion(name, _data_variables(variables))}")
+    variable = variables[name].copy(deep=False)
+    described = f"{name!r} in {location}"
+    if variable.dtype.kind not in "biufc":
+        raise InputError(f"{described} holds {variable.dtype}, not numbers. Name a numeric variable.")
+    if not variable.ndim or not variable.size:
+        raise InputError(f"{described} has shape {variable.shape}, so it holds no signals. Check its writer.")
+    if dims is None or tuple(dims) == variable.dims:
+        return variable
+    if variable.dims != placeholder_dims(variable.ndim):
+        raise InputError(f"{described} names its own dimensions: {listing(variable.dims)}. Leave out 'dims'.")
+    if not len(set(dims)) == len(dims) == variable.ndim:
+        raise InputError(
+            f"{described} has shape {variable.shape}, but 'dims' is {list(dims)}. Give {variable.ndim} different names."
+        )
+    variable.dims = tuple(dims)
+    return variable
+
+
+def _coordinates(
+    variables: dict[str, xr.Variable], stored: dict[str, xr.Variable], alpha: Sequence[str], maps: bool
+) -> Iterator[tuple[Hashable, xr.Variable]]:
+    sizes = next(iter(stored.values())).sizes
+    wanted = {*sizes, *alpha, *_referenced(list(stored.values()), ["coordinates"])} - set(stored)
+    for name, variable in variables.items():
+        if name not in wanted:
+            continue
+        if name in sizes and variable.dims == placeholder_dims(1):
+            variable = variable.copy(deep=False)
+            variable.dims = (name,)
+        own = variable.dims[:-1] if variable.dtype == "S1" else variable.dims
+        if any(sizes.get(dim) != variable.sizes[dim] for dim in own):
+            if name in sizes and own == (name,):
+                raise InputError(
+                    f"The coordinate {name!r} has {variable.shape[0]} labels for {sizes[name]} positions. "
+                    "If the input is being appended to, wait until that ends."
+                )
+            continue
+        # A coordinate over alpha and more can be as large as the data.
+        if len(own) < 2 or name in alpha or (maps and len(own) == 2 and not set(own) & set(alpha)):
+            yield name, _load_coordinate(name, variable)
+
+
+def _load_coordinate(name: str, stored: xr.Variable) -> xr.Variable:
+    loaded = xr.Variable(stored.dims, stored.values, stored.attrs)
+    try:
+        decoded = _decode(name, loaded, times=True).load()
+    except (ValueError, OverflowError):  # units such as "months since 2000" stay numbers
+        decoded = _decode(name, loaded, times=False).load()
+    values = decoded.values
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8", "replace")
+    return xr.Variable(decoded.dims, values.astype(object) if values.dtype.kind in "TU" else values, decoded.attrs)
+
+
+def _decode(name: str, stored: xr.Variable, times: bool) -> xr.Variable:
+    stored = stored.copy(deep=False)
+    stored.encoding = {}
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False, decode_via_dtype=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        decoded = decode_cf_variable(name, stored, decode_times=times, decode_timedelta=times and durations)
+    decoded.attrs = {key: value for key, value in decoded.attrs.items() if key not in STORAGE_ATTRS}
+    return decoded

@@ -1,0 +1,1 @@
+"""Arrays, images and video, ingested as one signal for each frame."""

@@ -1,0 +1,72 @@
+"""The measured error of an estimate, wherever a reference exists."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskinterp.arrays import Array
+from daskinterp.engine.passes.differences import component_variance, squared_differences
+from daskinterp.engine.reading.sources import Source
+from daskinterp.errors import InputError, listing
+from daskinterp.model.binding import bind, with_source
+from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
+from daskinterp.signals.labels import find_labels
+from daskinterp.signals.signal_set import Names, SignalSet
+from daskinterp.terms.base import OBSERVED, Input
+from daskinterp.workers import active_workers
+
+
+def evaluate(
+    estimate: xr.DataArray,
+    x: xr.DataArray,
+    *,
+    alpha: Names = "alpha",
+    samples: Names = "sample",
+    nodes: Any = None,
+) -> xr.Dataset:
+    """Compare an estimate with the references, at every alpha of x, on the values that both have.
+
+    `nodes` are the alphas that the fit saw; all the others are held out. The result has:
+
+    - `squared_error` and `count`, for each alpha and component, and `is_node`;
+    - `held_out_error` and `node_error`, the mean squared errors of each component;
+    - `variance`, of each component of x over all its alphas;
+    - `score`, the mean over components of `held_out_error / variance`.
+    """
+    reference = SignalSet.wrap(x, "x", alpha, samples)
+    components = Axes.of(reference.array, reference.component_dims)
+    estimated = SignalSet.wrap(estimate, "the estimate", alpha, samples)
+    estimated = match_components(match_samples(estimated, reference), components)
+    source = Source.of(estimated, reference.component_dims)
+    inputs = with_source(bind(reference), "estimate", source, match_alphas(reference, estimated))
+    inputs = replace(inputs, precision=np.dtype(float))
+    sums = squared_differences(inputs, OBSERVED, [Input("estimate")], np.arange(len(reference)), active_workers())
+    squares, counts = (part[:, 0] for part in sums)
+
+    is_node = np.zeros(len(reference), dtype=bool)
+    if nodes is not None:
+        labels = reference.parse(nodes)
+        rows = find_labels(labels, reference.labels(), reference.alpha)
+        if ((rows < 0) & (find_labels(labels, estimated.labels(), reference.alpha) < 0)).all():
+            raise InputError(f"None of nodes= ({listing(reference.texts(labels))}) is an alpha here. Pass model.nodes.")
+        is_node[rows[rows >= 0]] = True
+    alphas = Axes.of(reference.array, reference.alpha_dims)
+    both = Axes({**alphas.sizes, **components.sizes}, alphas.coords.merge(components.coords))
+    result = xr.Dataset(
+        {
+            "squared_error": both.label(_mean(squares, counts)),
+            "count": both.label(counts.astype(int)),
+            "is_node": alphas.label(is_node),
+            "held_out_error": components.label(_mean(squares[~is_node].sum(axis=0), counts[~is_node].sum(axis=0))),
+            "node_error": components.label(_mean(squares[is_node].sum(axis=0), counts[is_node].sum(axis=0))),
+            "variance": components.label(component_variance(inputs, np.arange(len(reference)), active_workers())),
+        },
+        attrs={"alpha": list(reference.alpha), "samples": list(reference.sample_dims)},
+    )
+    return result.assign(score=(result.held_out_error / result.variance.where(result.variance > 0)).mean())
+
+
+def _mean(squares: Array, counts: Array) -> Array:
+    return np.divide(squares, counts, out=np.full(squares.shape, np.nan), where=counts > 0)
