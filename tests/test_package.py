@@ -1,5 +1,6 @@
 """The package as a whole: its manual and its installation."""
 
+import inspect
 import os
 import re
 import shlex
@@ -13,11 +14,12 @@ import xarray as xr
 import yaml
 
 import daskinterp as di
+from daskinterp import plot, synthetic
 from daskinterp.pipeline.config import load_pipeline
 from tests.made_up import pair
 from tests.places import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_every_public_name_exists():
@@ -69,6 +71,34 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_named_exist(page):
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text(encoding="utf-8"))
+    assert not [path for path in named if not (ROOT / path).exists() and not (ROOT / "daskinterp" / path).exists()]
+
+
+def test_the_api_page_lists_every_public_name_with_its_file():
+    listed = dict(re.findall(r"^\| \[`([\w.]+)`\]\(\.\./(.*?)\)", (ROOT / "docs/api.md").read_text("utf-8"), re.M))
+    public = {name: getattr(di, name) for name in di.__all__}
+    for module in (plot, synthetic):
+        own = (value for value in vars(module).values() if inspect.getmodule(value) is module and callable(value))
+        public |= {f"{module.__name__.split('.')[1]}.{one.__name__}": one for one in own if one.__name__[0] != "_"}
+    files = {name: value.__module__.replace(".", "/") + ".py" for name, value in public.items()}
+    assert {name: listed.get(name) for name in public} == files
+
+
+@pytest.mark.slow
+def test_the_site_holds_the_readme_and_docstrings_and_fetches_nothing(tmp_path):
+    pytest.importorskip("mkdocs")
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
+    texts = {file: file.read_text("utf-8") for kind in ("html", "css") for file in tmp_path.rglob(f"*.{kind}")}
+    assert PAGES[0].read_text("utf-8").splitlines()[2][:40] in texts[tmp_path / "index.html"]
+    assert di.fit.__doc__[:40] in texts[tmp_path / "api.html"]
+    assert "<li><code>alpha</code>, <code>samples</code>: " in texts[tmp_path / "api.html"]
+    remote = r"""(\bsrc=|<link[^>]*href=|url\(|@import )["']?(https?:)?//"""
+    assert not [file.name for file, text in texts.items() if re.search(remote, text)]
 
 
 def test_the_map_from_the_paper_names_real_functions_and_tests():
