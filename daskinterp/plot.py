@@ -34,7 +34,7 @@ def signals(
 
     `at` is an alpha or a list of them; by default two are chosen, held-out ones if possible. With
     `nodes`, the alphas that the fit saw, each signal is marked as a node or as held out. Only a small
-    window and the first few components are read: to see others, select them from the arrays first.
+    crop and the first few components are read: to see others, select them from the arrays first.
     """
     comparison = Comparison(y, estimate, x, alpha, samples, nodes)
     rows = comparison.default_rows() if at is None else comparison.rows_at(at)

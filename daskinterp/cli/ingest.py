@@ -50,7 +50,7 @@ def ingest(
 ) -> None:
     """Convert a table, an array, images or a video into a store of signals."""
     from daskinterp.errors import InputError
-    from daskinterp.readers.frames.stack import ingest_frames
+    from daskinterp.readers.frames.recording import ingest_frames
     from daskinterp.readers.tables.table import ingest_table
     from daskinterp.readers.tables.table_options import TableOptions
     from daskinterp.storage.redaction import redact

@@ -56,6 +56,7 @@ class Model:
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        """The terms that the filter draws on."""
         return self._parts.filter.terms
 
     @property

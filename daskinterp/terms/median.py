@@ -41,7 +41,7 @@ class Median(AlongDimensions):
         radii = [0, 0, *(self.amounts.get(dim, 0) for dim in values.geometry.samples)]
         padded = np.pad(block, [(radius, radius) for radius in radii], mode="edge")
         spans = [[slice(at, at + size) for at in range(2 * r + 1)] for r, size in zip(radii, block.shape, strict=True)]
-        near = [padded[window] for window in itertools.product(*spans)]
+        near = [padded[span] for span in itertools.product(*spans)]
         if not values.complete:
             near = [np.where(np.isnan(one), block, one) for one in near]
         # Bubbling the larger half out, a whole array at a time, is far quicker than a sort for each sample.

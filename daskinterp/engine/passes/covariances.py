@@ -134,7 +134,7 @@ class MomentsPass:
 
     @cached_property
     def _sections(self) -> list[Box]:
-        """Slabs of the longest sample dimension: neighbouring samples are alike, so they are held out together."""
+        """Runs of the longest sample dimension: neighbouring samples are alike, so they are held out together."""
         box = self.inputs.all_samples
         axis = int(np.argmax(boxes.shape_of(box)))
         edges = np.linspace(0, box[axis].stop, self.sections + 1).astype(int).tolist()

@@ -1,1 +1,1 @@
-"""The steps of a run, and whether the result of each is up to date."""
+"""The stages of a run, and whether the result of each is up to date."""

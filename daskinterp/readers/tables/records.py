@@ -12,7 +12,7 @@ from daskinterp.readers.tables.numbers import NumberReader, detect_decimal
 from daskinterp.readers.tables.table_options import TableOptions
 from daskinterp.readers.tables.timestamps import NOT_A_TIME, TimestampReader
 
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # lines, times, and values (row, column)
+TimedRows = tuple[np.ndarray, np.ndarray, np.ndarray]  # lines, times, and values (row, column)
 
 
 class Records:
@@ -34,7 +34,7 @@ class Records:
         self._order = timestamps.settled_order()
         self.zoned = timestamps.gives_utc
 
-    def between(self, start: float, end: float) -> Iterator[Rows]:
+    def between(self, start: float, end: float) -> Iterator[TimedRows]:
         """The rows with start <= time < end, in batches, in the order of the file."""
         for offset, size, earliest, latest in self._batches:
             if latest[self._order] < start or earliest[self._order] >= end:

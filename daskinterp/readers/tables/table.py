@@ -18,7 +18,7 @@ from daskinterp.readers.signal_store import (
     write_coordinates,
 )
 from daskinterp.readers.tables.delimited import DelimitedTable
-from daskinterp.readers.tables.records import Records, Rows
+from daskinterp.readers.tables.records import Records, TimedRows
 from daskinterp.readers.tables.table_options import TableOptions
 from daskinterp.readers.tables.timestamps import show_instant
 from daskinterp.readers.tables.windows import Grid, Request, plan_grid
@@ -113,7 +113,7 @@ def _windows(records: Records, grid: Grid, windows: slice, end: float, options: 
     return values.reshape(-1, grid.steps, shape[1]).swapaxes(1, 2)
 
 
-def _mean_of_each_step(batches: Iterator[Rows], opening: int, step: int, shape: tuple[int, int]) -> np.ndarray:
+def _mean_of_each_step(batches: Iterator[TimedRows], opening: int, step: int, shape: tuple[int, int]) -> np.ndarray:
     sums, counts = np.zeros(shape), np.zeros(shape)
     for _, times, values in batches:
         slots = (times - opening) // step
@@ -124,7 +124,7 @@ def _mean_of_each_step(batches: Iterator[Rows], opening: int, step: int, shape: 
 
 
 def _one_row_for_each_step(
-    batches: Iterator[Rows], opening: int, step: int, shape: tuple[int, int], repeats: str, source: Location
+    batches: Iterator[TimedRows], opening: int, step: int, shape: tuple[int, int], repeats: str, source: Location
 ) -> np.ndarray:
     kept, kept_lines = np.full(shape, np.nan), np.zeros(shape[0], int)
     for batch in batches:

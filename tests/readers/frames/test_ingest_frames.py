@@ -13,7 +13,7 @@ from daskinterp.cli.ingest import ingest
 from daskinterp.errors import InputError, StorageError
 from daskinterp.readers import signal_store
 from daskinterp.readers.arrays.opening import open_signals
-from daskinterp.readers.frames.stack import ingest_frames
+from daskinterp.readers.frames.recording import ingest_frames
 
 pytestmark = pytest.mark.filterwarnings("error")
 STACK = np.random.default_rng(0).integers(0, 256, (11, 16, 32), dtype="uint8")
