@@ -18,3 +18,8 @@ def distinct(*parts: Rows) -> Rows:
     """Sorted, without repeats. On rows that are nearly in order this is many times quicker than np.unique."""
     rows = np.sort(np.concatenate(parts, axis=None), kind="stable")
     return rows[np.diff(rows, prepend=-1) > 0]
+
+
+def section_edges(size: int, sections: int) -> list[int]:
+    """Where a run of samples is cut into sections, with both its ends."""
+    return np.linspace(0, size, sections + 1).astype(int).tolist()

@@ -2,7 +2,9 @@
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.signal import lfilter
 
 
 def draw(rng, *shape, dtype=float):
@@ -63,3 +65,34 @@ class Watched:
     @property
     def signals_read(self):
         return sorted({index[0] for index in self.reads})
+
+
+def station(seed=0, days=60, drift=0.0, curve=0.0, dated=False):
+    """Hourly y of two gas sensors and a thermometer, and x of one gas, in windows of a day."""
+    rng, hours = np.random.default_rng(seed), np.arange(24 * days)
+
+    def wandering(memory):
+        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=len(hours)))
+
+    gas = 20 * np.exp(0.4 * wandering(0.95) + 0.2 * np.sin(2 * np.pi * hours / 24))
+    warmth = 15 + 4 * np.sin(2 * np.pi * hours / 24 - 2) + 3 * wandering(0.98)
+    seen = gas * (1 - drift * hours / len(hours)) * (1 + curve * np.tanh((warmth - 15) / 3))
+    sensors = [
+        seen + 0.3 * warmth + 2 * rng.normal(size=len(hours)),
+        3 * seen + 6 * rng.normal(size=len(hours)),
+        warmth,
+    ]
+    coords = {"alpha": np.arange(days), "sample": np.arange(24)}
+    if dated:
+        coords = {
+            "alpha": pd.date_range("2025-03-01", periods=days),
+            "sample": pd.timedelta_range(0, periods=24, freq="h"),
+        }
+
+    def windows(columns, dim, names):
+        values = np.reshape(columns, (-1, days, 24)).swapaxes(0, 1)
+        return xr.DataArray(values, coords | {dim: names}, ("alpha", dim, "sample"))
+
+    return windows(sensors, "sensor", ["a", "b", "warmth"]), windows(
+        gas + rng.normal(size=len(hours)), "source", ["gas"]
+    )

@@ -39,6 +39,13 @@ class Nodes:
         """From a point to each node, in units of the node spacing."""
         return np.linalg.norm((self.points - point) / self.extent, axis=-1) / self._spacing
 
+    def nearest(self, points: Array, extent: Array | None = None) -> Array:
+        """From each point to the nearest node that it may draw on, in units of an extent: by default the nodes' own."""
+        extent = self.extent if extent is None else extent
+        if self.causal:
+            return abs(points - self.points[self.blend(points).nodes[:, 0]])[:, 0] / extent[0]
+        return KDTree(self.points / extent).query(points / extent)[0]
+
     def blend(self, points: Array) -> Blend:
         """Linear between the nodes (barycentric in several dimensions); beyond them, the nearest."""
         if self.points.shape[1] == 1:
@@ -56,13 +63,13 @@ class Nodes:
     def blend_with_fallback(self, points: Array) -> Blend:
         """A blend of twice as many filters: the nodes' own, then their fallbacks.
 
-        A node's filter learned to trust references as far off as the nearest other node. Beyond
+        A node's filter was tested as far off as the nearest other node. Beyond
         that distance from every node it fades, and at twice that only the fallback is left.
         """
         blend = self.blend(points)
         corners = self.points[blend.nodes]
         nearest = np.linalg.norm((corners - points[:, None]) / self.extent, axis=-1).min(axis=1, keepdims=True)
-        trust = np.clip(2 - nearest / self._gaps[blend.nodes], 0, 1) * np.isfinite(self._gaps[blend.nodes])
+        trust = np.clip(2 - nearest / self.gaps[blend.nodes], 0, 1) * np.isfinite(self.gaps[blend.nodes])
         shares = np.hstack([blend.shares * trust, blend.shares * (1 - trust)])
         return Blend(np.hstack([blend.nodes, blend.nodes + len(self)]), shares, blend.beyond)
 
@@ -97,10 +104,10 @@ class Nodes:
             return 1.0
         if self.points.shape[1] == 1:
             return 1 / (len(self) - 1)
-        return float(self._gaps.mean())
+        return float(self.gaps.mean())
 
     @cached_property
-    def _gaps(self) -> Array:
+    def gaps(self) -> Array:
         """From each node to the nearest that it may draw on; infinite if there is none."""
         if self.causal:
             return np.diff(self._unit[:, 0], prepend=-np.inf)

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from daskinterp.algebra.caution import drift_penalty
 from daskinterp.algebra.inverse import rescale, solve_ridge, unit_scale
 from daskinterp.algebra.moments import Moments, pool
 from daskinterp.algebra.quiet import uninformative
@@ -27,6 +29,17 @@ class Setting:
     bandwidth: float
     ridge: float
     shrinkage: float = 0.0
+    toward: int | None = None  # a term that is an estimate of x already: the cautious prior shrinks toward it
+    drift: float = 0.0  # the variance of each sensor's offset that the cautious prior allows for
+    between: float = 0.0  # how far the cautious prior believes the differences between the nodes' means
+
+
+class Columns(NamedTuple):
+    """What the solver knows of each stacked column."""
+
+    usual: Array  # a column that is far quieter than this variance must earn its weight; zeros ask that of none
+    sensor_of: Array  # the component of y whose slow changes it follows, or -1
+    output_of: Array  # the output that it is an estimate of, or -1
 
 
 def gaussian_kernel(distances: Array, bandwidth: float) -> Array:
@@ -39,14 +52,15 @@ def gaussian_kernel(distances: Array, bandwidth: float) -> Array:
 class LocalSolver:
     """Solves for many settings from one set of moments of [v, x], and shares the work among them."""
 
-    def __init__(self, moments: Moments, usable: Array, term_columns: list[Array], center: bool, usual: Array) -> None:
-        """A column that is far quieter than its `usual` variance must earn its weight; zeros ask that of none."""
-        self._moments, self._usable, self._center, self._usual = moments, usable, center, usual
+    def __init__(
+        self, moments: Moments, usable: Array, term_columns: list[Array], center: bool, known: Columns
+    ) -> None:
+        self._moments, self._usable, self._center, self._known = moments, usable, center, known
         self._term_columns = term_columns
         self._width = sum(map(len, term_columns))
         self._pooled = pool(moments, usable)
         self._scale = unit_scale(self._pooled, center)[: self._width]
-        self._priors: dict[tuple[tuple[int, ...], float], Array] = {}
+        self._priors: dict[Setting, Array] = {}
 
     def solve(self, distances: Array, settings: list[Setting]) -> list[tuple[Array, Array]]:
         """Weights over all the columns, and an intercept, for each setting.
@@ -61,7 +75,7 @@ class LocalSolver:
             for terms in {setting.terms for setting in alike}:
                 columns = self._varying(terms)
                 equations = self._normal_equations(local, columns)
-                held = uninformative(local, self._usual, columns)
+                held = uninformative(local, self._known.usual, columns)
                 for setting in (setting for setting in alike if setting.terms == terms):
                     weights = self._refine(setting, columns, held, *equations) if len(columns) else equations[1]
                     filters[setting] = self._in_data_units(weights, columns, local)
@@ -80,24 +94,46 @@ class LocalSolver:
         return prior + _solve_without(held, covariance, cross - prior @ covariance, ridge)
 
     def _prior(self, setting: Setting, columns: Array) -> Array:
-        key = setting.terms, setting.shrinkage
+        key = replace(setting, bandwidth=0, ridge=0)
         if key not in self._priors:
-            moments = self._within_nodes if setting.shrinkage else self._pooled
-            penalty = setting.shrinkage * np.where(self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1)
-            held = uninformative(moments, self._usual, columns)
-            self._priors[key] = _solve_without(held, *self._normal_equations(moments, columns), penalty)
+            start = self._start(setting, columns)
+            # In one step, since threads share this solver.
+            self._priors[key] = (
+                start if np.isinf(setting.shrinkage) else start + self._correction(setting, columns, start)
+            )
         return self._priors[key]
 
-    @cached_property
-    def _within_nodes(self) -> Moments:
+    def _start(self, setting: Setting, columns: Array) -> Array:
+        """What a prior shrinks toward: nothing, or a copy of one term."""
+        start = np.zeros((len(self._pooled.mean) - self._width, len(columns)), self._pooled.mean.dtype)
+        if setting.toward is not None:
+            outputs = self._known.output_of[columns]
+            at = np.flatnonzero(np.isin(columns, self._term_columns[setting.toward]) & (outputs >= 0))
+            start[outputs[at], at] = 1 / self._scale[columns[at]]
+        return start
+
+    def _correction(self, setting: Setting, columns: Array, start: Array) -> Array:
+        moments = self._discounted(setting.between) if setting.shrinkage else self._pooled
+        penalty = setting.shrinkage * np.where(self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1)
+        covariance, cross = self._normal_equations(moments, columns)
+        if setting.toward is not None:
+            cross = cross - start @ covariance
+        if setting.drift:
+            covariance += setting.drift * drift_penalty(self._known.sensor_of[columns], self._scale[columns])
+        return _solve_without(uninformative(moments, self._known.usual, columns), covariance, cross, penalty)
+
+    def _discounted(self, between: float) -> Moments:
         """Pooled, but discounting the differences between the nodes' means, which drift confounds.
 
-        A node's mean counts as one sample, so with one sample to a node nothing is discounted.
+        A node's mean counts as at least one sample, so with one sample to a node nothing is discounted.
         """
+        share = max(between, self._usable.sum() / self._pooled.count)
+        return replace(self._pooled, covariance=self._within + (self._pooled.covariance - self._within) * share)
+
+    @cached_property
+    def _within(self) -> Array:
         weights = self._usable * self._moments.weight
-        within = np.tensordot(weights / weights.sum(), self._moments.covariance, axes=1)
-        between = (self._pooled.covariance - within) * (self._usable.sum() / self._pooled.count)
-        return replace(self._pooled, covariance=within + between)
+        return np.tensordot(weights / weights.sum(), self._moments.covariance, axes=1)
 
     def _in_first_term(self, setting: Setting, columns: Array) -> Array:
         first = self._term_columns[setting.terms[0]]

@@ -7,6 +7,7 @@ import typer
 
 from daskinterp.cli.common import AllowImport, AsJson, PipelineFile, open_pipeline, show, table
 from daskinterp.errors import listing
+from daskinterp.report.caveats import caveats
 
 
 def run(pipeline: PipelineFile, as_json: AsJson = False, allow_import: AllowImport = False) -> None:
@@ -79,6 +80,7 @@ def _result_lines(result: dict[str, Any]) -> list[str]:
             f"Mean squared error (MSE), with {metrics['held_out_signals']} references held out. "
             "The score is the held-out MSE over the variance.",
             *table([["", "held-out MSE", "score", "expected MSE", "MSE at the nodes"], *rows]),
+            *(" ".join(parts).strip() for parts in caveats(metrics)),
         ]
     return [*lines, f"Results are in {result['output']}"]
 

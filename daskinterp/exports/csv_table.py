@@ -3,7 +3,7 @@
 import csv
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskinterp.errors import InputError
 from daskinterp.exports.ends import open_estimate, replacing_file
+from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER
 from daskinterp.storage.locations import Location, PathLike, StorageOptions
 
 MOST_COLUMNS = 16_384  # a spreadsheet's limit
@@ -21,16 +22,18 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 def export_csv(estimate_store: PathLike, target: PathLike, *, storage_options: StorageOptions = None) -> None:
     """Write a row per alpha and sample, and a column per component. `target` is replaced when whole."""
     source = Location(estimate_store, storage_options)
-    estimate, attrs = open_estimate(source)
+    estimate, band, attrs = open_estimate(source)
     with replacing_file(Location(target, storage_options), source) as path:
-        write_csv(estimate, attrs["alpha"], attrs["samples"], path)
+        write_csv(estimate, band, attrs["alpha"], attrs["samples"], path)
 
 
-def write_csv(estimate: xr.DataArray, alpha: Sequence[str], samples: Sequence[str], path: str) -> None:
+def write_csv(
+    estimate: xr.DataArray, band: Mapping[str, xr.Variable], alpha: Sequence[str], samples: Sequence[str], path: str
+) -> None:
     labels = {name: estimate[name].variable.to_base_variable() for name in [*alpha, *samples]}
     row_dims = list(dict.fromkeys(dim for label in labels.values() for dim in label.dims))
     component_dims = [dim for dim in estimate.dims if dim not in row_dims]
-    value_names = _value_names(estimate, component_dims)
+    value_names = _value_names(estimate, component_dims, bool(band))
     unit = _time_unit(list(labels.values()))
     # An ingested table has a window's start for alpha, and an offset within it for the sample.
     is_windowed = len(alpha) == 1 and [label.dtype.kind for label in labels.values()] == ["M", "m"]
@@ -44,25 +47,32 @@ def write_csv(estimate: xr.DataArray, alpha: Sequence[str], samples: Sequence[st
     with open(path, "w", encoding=encoding, newline="") as file:
         csv.writer(file).writerow(header)
         for block in _row_blocks({dim: estimate.sizes[dim] for dim in row_dims}, len(value_names)):
-            values = estimate.variable.isel(block).compute().transpose(*row_dims, *component_dims)
+            parts = [estimate.variable, *(band[name] for name in (LOWER, UPPER) if band)]
+            values, *bounds = (part.isel(block).compute().transpose(*row_dims, *component_dims) for part in parts)
             sizes = {dim: values.sizes[dim] for dim in row_dims}
             columns = [
                 each.isel(block, missing_dims="ignore").set_dims(sizes).values.ravel() for each in labels.values()
             ]
             if is_windowed:
                 columns = [_cells(columns[0] + columns[1], unit, zones[alpha[0]])]
-            numbers = np.ascontiguousarray(values.values).reshape(len(columns[0]), -1)
+            numbers = np.hstack(
+                [np.ascontiguousarray(part.values).reshape(len(columns[0]), -1) for part in (values, *bounds)]
+            )
             table = pd.DataFrame(numbers.view(numbers.real.dtype), index=pd.MultiIndex.from_arrays(columns))
+            if band:
+                table[UNTESTED] = band[UNTESTED].isel(block).compute().transpose(*row_dims).values.ravel()
             table.to_csv(file, header=False, lineterminator="\r\n")
 
 
-def _value_names(estimate: xr.DataArray, dims: list[Hashable]) -> list[str]:
+def _value_names(estimate: xr.DataArray, dims: list[Hashable], with_band: bool) -> list[str]:
     parts = [" real", " imag"] if estimate.dtype.kind == "c" else [""]
     count = math.prod(estimate.sizes[dim] for dim in dims) * len(parts)
+    count = 3 * count + 1 if with_band else count
     if count > MOST_COLUMNS:
         raise InputError(f"The estimate would need {count} columns, over {MOST_COLUMNS}. Export it as netCDF.")
     words = [[label if isinstance(label, str) else f"{dim}={label}" for label in estimate[dim].values] for dim in dims]
-    return [(" ".join(each) or "estimate") + part for each in itertools.product(*words) for part in parts]
+    names = [(" ".join(each) or "estimate") + part for each in itertools.product(*words) for part in parts]
+    return [*names, *(f"{name}_{end}" for end in (LOWER, UPPER) for name in names), UNTESTED] if with_band else names
 
 
 def _row_blocks(sizes: dict[Hashable, int], width: int) -> Iterator[dict[Hashable, slice]]:

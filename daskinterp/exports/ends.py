@@ -11,12 +11,14 @@ import xarray as xr
 
 from daskinterp.errors import InputError, StorageError
 from daskinterp.readers.arrays.opening import open_signals
+from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 from daskinterp.storage.replacing import staged
 
 
-def open_estimate(source: Location) -> tuple[xr.DataArray, dict[str, Any]]:
+def open_estimate(source: Location) -> tuple[xr.DataArray, dict[str, xr.Variable], dict[str, Any]]:
+    """The estimate, the variables of its interval if it has one, and the store's attributes."""
     # The reader gives the checked reads; xarray gives every coordinate, whatever its dimensions.
     estimate = open_signals(source, "estimate")
     with xr.open_zarr(source.store(read_only=True), chunks=None, consolidated=False) as stored:
@@ -29,7 +31,10 @@ def open_estimate(source: Location) -> tuple[xr.DataArray, dict[str, Any]]:
             for name, coord in stored["estimate"].coords.items()
             if name not in estimate.coords
         }
-        return estimate.assign_coords(others), stored.attrs
+        band = {
+            name: open_signals(source, name).variable for name in (LOWER, UPPER, UNTESTED) if name in stored.data_vars
+        }
+        return estimate.assign_coords(others), band, stored.attrs
 
 
 def _plain_strings(values: np.ndarray) -> np.ndarray:

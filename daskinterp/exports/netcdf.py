@@ -20,12 +20,12 @@ VALUES_PER_BLOCK = 2**22
 def export_netcdf(estimate_store: PathLike, target: PathLike, *, storage_options: StorageOptions = None) -> None:
     """Write the estimate, its coordinates and its provenance as netCDF4. `target` is replaced when whole."""
     source = Location(estimate_store, storage_options)
-    estimate, attrs = open_estimate(source)
+    estimate, band, attrs = open_estimate(source)
     with replacing_file(Location(target, storage_options), source) as path, LIBRARY_LOCK:
-        _write_netcdf(estimate, attrs, path)
+        _write_netcdf(estimate, band, attrs, path)
 
 
-def _write_netcdf(estimate: xr.DataArray, attrs: Mapping[str, Any], path: str) -> None:
+def _write_netcdf(estimate: xr.DataArray, band: Mapping[str, xr.Variable], attrs: Mapping[str, Any], path: str) -> None:
     coords = {
         name: xr.Variable(coord.dims, coord.values, _netcdf_attrs(coord.attrs))
         for name, coord in estimate.coords.items()
@@ -33,22 +33,28 @@ def _write_netcdf(estimate: xr.DataArray, attrs: Mapping[str, Any], path: str) -
     # The keys that mark a store as ours do not describe the copy.
     kept = {key: value for key, value in attrs.items() if not key.startswith(("daskinterp_format", "complete"))}
     xr.Dataset(coords, attrs=_netcdf_attrs(kept)).to_netcdf(path, engine="netcdf4", auto_complex=True)
-    chunks = list(estimate.encoding["preferred_chunks"].values())
+    chunk = estimate.encoding["preferred_chunks"]
     with netCDF4.Dataset(path, "a", auto_complex=True) as file:
         for dim, size in estimate.sizes.items():
             if dim not in file.dimensions:
                 file.createDimension(str(dim), size)
-        variable = file.createVariable(
-            "estimate",
-            np.dtype(estimate.dtype.name),
-            [str(dim) for dim in estimate.dims],
-            chunksizes=chunks,
-            fill_value=np.nan if estimate.dtype.kind == "f" else False,
-        )
-        auxiliary = " ".join(str(name) for name in coords if name not in estimate.dims)
-        variable.setncatts(_netcdf_attrs(estimate.attrs) | ({"coordinates": auxiliary} if auxiliary else {}))
-        for block in _whole_chunk_blocks(estimate.shape, chunks):
-            variable[block] = estimate.variable[block].values
+        for name, values in {"estimate": estimate.variable, **band}.items():
+            auxiliary = [
+                str(key)
+                for key, coord in coords.items()
+                if key not in estimate.dims and set(coord.dims) <= set(values.dims)
+            ]
+            _copy_variable(file, name, values, [chunk[dim] for dim in values.dims], " ".join(auxiliary))
+
+
+def _copy_variable(file: netCDF4.Dataset, name: str, values: xr.Variable, chunks: list[int], auxiliary: str) -> None:
+    # netCDF has no booleans. xarray knows them by this attribute.
+    dtype, marks = (np.dtype("i1"), {"dtype": "bool"}) if values.dtype == bool else (np.dtype(values.dtype.name), {})
+    dims, fill = [str(dim) for dim in values.dims], np.nan if dtype.kind == "f" else False
+    variable = file.createVariable(name, dtype, dims, chunksizes=chunks, fill_value=fill)
+    variable.setncatts(_netcdf_attrs(values.attrs) | marks | ({"coordinates": auxiliary} if auxiliary else {}))
+    for block in _whole_chunk_blocks(values.shape, chunks):
+        variable[block] = values[block].values.astype(dtype, copy=False)
 
 
 def _whole_chunk_blocks(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[slice, ...]]:

@@ -7,84 +7,107 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskinterp.algebra.moments import pool
-from daskinterp.algebra.selection.search import Choice
+from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.tallies import TALLIES, tally
 from daskinterp.errors import listing, warn
+from daskinterp.fitting.calibrating import calibrate
 from daskinterp.fitting.matching import Matched
-from daskinterp.fitting.node_moments import NodeMoments
-from daskinterp.methods.method import Problem, Solution
+from daskinterp.fitting.outputs import Solved, joined
+from daskinterp.fitting.stacking import Stack
 from daskinterp.model.binding import float_type
 from daskinterp.model.carrying import node_signals
 from daskinterp.model.model import Model
 from daskinterp.model.parts import CANDIDATE_COLUMNS, TERM_SEPARATOR, Layout, Missing, Parts
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
-from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Term
+from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Learned, Term
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.learner import Learner
 from daskinterp.terms.specs import terms_of_kind
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
 # Picking the best of many candidates flatters its score by about this much.
 _NO_BETTER = 0.98
+_MOST_AVERAGED = 10_000
 
 
-def assemble_model(matched: Matched, found: NodeMoments, problem: Problem, solution: Solution) -> Model:
-    options, geometry, evidence = matched.method.options, problem.geometry, problem.evidence
-    choice, terms = solution.choice, tuple(problem.terms[term] for term in solution.terms)
-
-    columns = np.concatenate([evidence.term_columns[term] for term in solution.terms])
+def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> Model:
+    matched, found, evidence, solution = stack.matched, groups[0].found, groups[0].problem.evidence, groups[0].solution
+    options, geometry = matched.method.options, matched.inputs.geometry
+    assert geometry.nodes is not None
+    used, weights, intercepts = joined(groups, geometry.nodes)
+    terms = tuple(stack.terms[term] for term in used)
+    columns = np.concatenate([evidence.term_columns[term] for term in used])
     known = (evidence.node_of == 0) if options.causal else np.ones(len(evidence.node_of))
     means = np.average(evidence.moments.mean, axis=0, weights=known * evidence.moments.weight)
-    kept_outputs = found.kept(REFERENCE)
+    kept_outputs = np.isin(
+        np.arange(geometry.width(REFERENCE)), np.concatenate([one.found.kept_outputs for one in groups])
+    )
     fitted = Filter(
         terms,
         tuple(map(found.kept, terms)),
         found.kept(OBSERVED),
         kept_outputs,
         means[columns],
-        solution.intercepts,
+        intercepts,
         options.center,
-        bool(choice.term_nodes),
+        bool(solution.choice.term_nodes),
         solution.free_gains,
-        len(solution.intercepts) > len(matched.rows),
+        len(intercepts) > len(matched.rows),
+        bounds,
     )
     layout = _layout(matched, terms)
-    samples = len(matched.rows) * math.prod(geometry.samples.values())
-    missing = Missing(
-        samples - int(found.counts.sum()),
-        samples,
-        list(matched.dropped),
-        layout.components["y"].names(np.flatnonzero(~fitted.kept_observed)),
-        layout.components["x"].names(np.flatnonzero(~kept_outputs)),
-    )
-    for role, names in (("y", missing.observed_components), ("x", missing.reference_components)):
-        if names:
-            warn(f"Dropped {len(names)} component(s) of {role} that are missing at every node: {listing(names)}.")
-    variance = pool(evidence.moments, np.ones(len(evidence.node_of))).variance[evidence.width :]
-    _warn_if_no_better(choice, variance, found, layout)
+    missing = _missing(stack, groups, fitted, layout)
+    uncertainty = calibrate(stack, groups, used)
+    _warn_if_no_better(groups, matched.same_components)
+    _warn_if_out_of_bounds(groups, bounds, layout)
+    forests = {term.key: matched.learned.forests[term.key] for term in terms_of_kind(terms, Learner)}
     parts = Parts(
         method=options.method,
         layout=layout,
         filter=fitted,
-        weights=xr.Variable(("node", "output", "column"), solution.weights),
+        weights=xr.Variable(("node", "output", "column"), weights),
         nodes=matched.y.labels(matched.rows),
-        term_nodes=choice.term_nodes,
+        term_nodes=solution.choice.term_nodes,
         causal=options.causal,
         typical=found.typical,
+        learned=Learned(matched.learned.repairs, forests),
         carried={
             term.signal: node_signals(matched.inputs.sources[term.signal], geometry.positions[term.at_nodes.name])
             for term in terms_of_kind(terms, Carried)
         },
-        expected_error=_root_by_component(_expected_error(choice, fitted, geometry), kept_outputs),
-        fallback_error=(
-            _root_by_component((choice.fallback or choice).error, kept_outputs) if fitted.has_fallback else None
+        expected_error=_root_by_component(
+            _over_record(uncertainty, geometry) if matched.method.guarded else uncertainty.near, kept_outputs
         ),
-        candidates=_candidate_table(choice, problem.terms),
+        fallback_error=_root_by_component(uncertainty.far, kept_outputs) if fitted.has_fallback else None,
+        uncertainty=uncertainty,
+        candidates=_candidate_table(groups, stack.terms),
         missing=missing,
     )
     return Model(parts)
+
+
+def _missing(stack: Stack, groups: list[Solved], fitted: Filter, layout: Layout) -> Missing:
+    matched, counts = stack.matched, dict[tuple[str, str], int]()
+    for term, kept in ((OBSERVED, fitted.kept_observed), (REFERENCE, fitted.kept_outputs)):
+        if term.name in matched.learned.repairs:
+            totals = tally(matched.inputs, term, kept, matched.rows, stack.workers).sum(axis=0).tolist()
+            counts |= {(term.name, key): total for key, total in zip(TALLIES, totals, strict=True)}
+    samples = len(matched.rows) * math.prod(matched.inputs.geometry.samples.values())
+    missing = Missing(
+        samples - int(max(group.found.counts.sum() for group in groups)),
+        samples,
+        list(matched.dropped),
+        layout.components["y"].names(np.flatnonzero(~fitted.kept_observed)),
+        layout.components["x"].names(np.flatnonzero(~fitted.kept_outputs)),
+        *(counts.get(key, 0) for key in (("y", "filled"), ("y", "wild"), ("x", "wild"))),
+    )
+    for role, names in (("y", missing.observed_components), ("x", missing.reference_components)):
+        if names:
+            warn(f"Dropped {len(names)} component(s) of {role} that are missing at every node: {listing(names)}.")
+    return missing
 
 
 def _root_by_component(squared_error: Array, kept_outputs: Array) -> Array:
@@ -93,14 +116,14 @@ def _root_by_component(squared_error: Array, kept_outputs: Array) -> Array:
     return error
 
 
-def _expected_error(choice: Choice, fitted: Filter, geometry: Geometry) -> Array:
-    """With a fallback, each error counts for as much of y as its filter serves."""
-    if choice.fallback is None:
-        return choice.error
+def _over_record(uncertainty: Uncertainty, geometry: Geometry) -> Array:
+    """The mean squared error over the alphas of y that are not nodes; if all are, near the nodes."""
+    assert geometry.nodes is not None and geometry.node_rows is not None
     signals = math.prod(geometry.alpha.shape)
-    shares = fitted.blend(geometry, np.arange(0, signals, 1 + signals // 10_000)).shares
-    fallen = np.nanmean(np.split(shares, 2, axis=1)[1].sum(axis=1))
-    return (1 - fallen) * choice.error + fallen * choice.fallback.error
+    rows = np.arange(0, signals, 1 + signals // _MOST_AVERAGED)
+    found = uncertainty.by_distance(geometry.nodes, geometry.alpha.points(rows))
+    counted = ~np.isin(rows, geometry.node_rows) & ~np.isnan(found.tested).any(axis=1)
+    return (found.tested + found.drift)[counted].mean(axis=0) if counted.any() else uncertainty.near
 
 
 def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
@@ -123,14 +146,26 @@ def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
     )
 
 
-def _warn_if_no_better(choice: Choice, variance: Array, found: NodeMoments, layout: Layout) -> None:
-    baselines = {"the mean of the references": choice.mean_error}
-    if layout.components["y"].same_labels(layout.components["x"]):
-        baselines["y itself"] = found.error_of_observed()
+def _warn_if_out_of_bounds(groups: list[Solved], bounds: Array | None, layout: Layout) -> None:
+    for group in groups if bounds is not None else ():
+        evidence, outputs = group.problem.evidence, group.found.kept_outputs
+        means = np.average(evidence.moments.mean[:, evidence.width :], axis=0, weights=evidence.moments.weight)
+        assert bounds is not None
+        if (outside := (means < bounds[0, outputs]) | (means > bounds[1, outputs])).any():
+            names = layout.components["x"].names(outputs[outside])
+            warn(f"The mean of the references lies outside bounds= for: {listing(names)}. Check their units.")
+
+
+def _warn_if_no_better(groups: list[Solved], same_components: bool) -> None:
+    variance = np.concatenate([group.variance for group in groups])
+    own_error = np.concatenate([group.solution.choice.error for group in groups])
+    baselines = {"the mean of the references": np.concatenate([group.solution.choice.mean_error for group in groups])}
+    if same_components:
+        baselines["y itself"] = np.concatenate([group.found.error_of_observed() for group in groups])
     if not (varies := variance > 0).any():
         return
     for name, error in baselines.items():
-        own, other = (np.mean(errors[varies] / variance[varies]) for errors in (choice.error, error))
+        own, other = (np.mean(errors[varies] / variance[varies]) for errors in (own_error, error))
         if own >= _NO_BETTER * other:
             warn(
                 f"The filter does no better than {name}, to within 2%: on held-out data its squared error is "
@@ -138,7 +173,7 @@ def _warn_if_no_better(choice: Choice, variance: Array, found: NodeMoments, layo
             )
 
 
-def _candidate_table(choice: Choice, terms: Sequence[Term]) -> pd.DataFrame:
+def _candidate_table(groups: list[Solved], terms: Sequence[Term]) -> pd.DataFrame:
     names = list(map(repr, terms))
     rows = [
         (
@@ -148,9 +183,10 @@ def _candidate_table(choice: Choice, terms: Sequence[Term]) -> pd.DataFrame:
             one.ridge,
             one.shrinkage,
             score,
-            share,
+            share / len(groups),
         )
-        for solver, one, score, share in choice.candidates
+        for group in groups
+        for solver, one, score, share in group.solution.choice.candidates
     ]
     table = pd.DataFrame(rows, columns=CANDIDATE_COLUMNS)
     return table.sort_values("score", kind="stable", ignore_index=True).rename_axis("candidate")

@@ -1,19 +1,19 @@
 """`fit`: match, choose terms, take moments, solve."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from daskinterp.engine.blas import one_blas_thread
-from daskinterp.errors import InputError
 from daskinterp.fitting.assembly import assemble_model
+from daskinterp.fitting.bounds import parse_bounds
 from daskinterp.fitting.matching import Matched, match
-from daskinterp.fitting.measuring import take_moments
-from daskinterp.fitting.node_moments import NodeMoments
-from daskinterp.fitting.stacking import Stack, choose_terms
-from daskinterp.methods.method import Problem
+from daskinterp.fitting.measuring import moments_still_stand, take_moments, without_lost_nodes
+from daskinterp.fitting.outputs import solve_group
+from daskinterp.fitting.probing import as_if_probed, probe
+from daskinterp.fitting.stacking import choose_terms
+from daskinterp.fitting.training import train_learners
 from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
 from daskinterp.model.model import Model
@@ -39,6 +39,8 @@ def fit(
     inputs: Mapping[str, xr.DataArray] | None = None,
     free_transforms: Mapping[int, Any] | None = None,
     free_gains: Mapping[tuple[int, int], Any] | None = None,
+    bounds: tuple[float | None, float | None] | Mapping[Any, tuple[float | None, float | None]] | None = None,
+    effort: str = "best",
 ) -> Model:
     """Fit one filter that estimates x from y at every alpha. It reads only the nodes and their halo.
 
@@ -70,28 +72,28 @@ def fit(
         The arrays of `Precomputed` terms, by name.
     free_transforms, free_gains
         The paper's free matrices, as {j: A_j} and {(j, l): M_jl}, counted from 0.
+    bounds
+        The lowest and highest value that x can have, as (0, None) or {component: (low, high)}.
+        The estimate and its interval stay within them.
+    effort
+        "best" lets "auto" try curved terms and a learner. "fast" keeps it to the linear terms.
     """
-    options = Options(method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains)
+    options = Options(
+        method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains, bounds, effort
+    )
     observed, reference = (SignalSet.wrap(*given, alpha, samples) for given in ((y, "y"), (x, "x")))
     return fit_matched(match(observed, reference, nodes, method_for(options), inputs), active_workers())
 
 
 def fit_matched(matched: Matched, workers: Workers) -> Model:
-    stack = choose_terms(matched, workers)
-    stack, found = take_moments(stack)
-    problem = _pose(stack, found)
-    with one_blas_thread():
-        solution = stack.matched.method.solve(problem)
-    return assemble_model(stack.matched, found, problem, solution)
-
-
-def _pose(stack: Stack, found: NodeMoments) -> Problem:
-    matched, terms = stack.matched, stack.terms
-    geometry, method = matched.inputs.geometry, matched.method
-    evidence = found.evidence(terms, geometry, method.options.center, method.guarded)
-    if not np.isfinite(evidence.moments.variance).all():
-        raise InputError("The squares of these data overflow double precision. Divide them by their typical size.")
-    node_of_row = {row: node for node, row in enumerate(matched.rows.tolist())}
-    families = [tuple(map(terms.index, family)) for family in stack.families]
-    given_order = [node_of_row[row] for row in matched.given_rows.tolist()]
-    return Problem(evidence, terms, families, geometry, given_order, found.kept)
+    bounds = parse_bounds(matched.method.options.bounds, matched.x, matched.inputs.double.kind == "c")
+    choose_terms(as_if_probed(matched), workers).moments_pass().cost("fit").check(workers)
+    stack = choose_terms(probe(matched, workers) if matched.method.guarded else matched, workers)
+    stack = train_learners(stack)
+    found = take_moments(stack)
+    if fewer := without_lost_nodes(stack.matched, found):
+        rest = choose_terms(fewer, workers)
+        if not moments_still_stand(stack, rest):
+            return fit_matched(fewer, workers)
+        stack, found = rest, [replace(one.of_usable_nodes(), geometry=fewer.inputs.geometry) for one in found]
+    return assemble_model(stack, [solve_group(stack, one) for one in found if one.usable.any()], bounds)

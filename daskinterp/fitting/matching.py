@@ -1,7 +1,7 @@
 """The first step of a fit: y, x and the nodes, matched by label. No signal is read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from daskinterp.methods.method import Method
 from daskinterp.model.binding import bind, with_reference, with_source, with_user_terms
 from daskinterp.signals.alignment import Axes, match_alphas, match_samples
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.terms.base import Learned, Traits
 from daskinterp.terms.carried import Carried
 
 
@@ -28,15 +29,25 @@ class Matched:
     method: Method
     arrays: Mapping[str, xr.DataArray] | None = None
     dropped: tuple[str, ...] = ()  # nodes that proved unusable
+    # What a look at the nodes has shown so far.
+    traits: Traits = field(default_factory=Traits)
+    learned: Learned = field(default_factory=Learned)
+    output_groups: tuple[list[int], ...] = ()  # outputs that are fitted apart, because they have other gaps
 
     @cached_property
     def rows(self) -> Rows:
         """The nodes, in ascending alpha."""
         return self.y.ascending(self.given_rows)
 
-    @property
+    @cached_property
     def inputs(self) -> Inputs:
-        return self._bound[0]
+        inputs = self._bound[0]
+        return replace(inputs, geometry=replace(inputs.geometry, traits=self.traits), learned=self.learned)
+
+    @property
+    def same_components(self) -> bool:
+        y, x = (Axes.of(one.array, one.component_dims, indexes_only=True) for one in (self.y, self.x))
+        return y.same_labels(x)
 
     @property
     def user_components(self) -> dict[str, Axes]:

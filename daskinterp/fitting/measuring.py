@@ -7,32 +7,37 @@ import numpy as np
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.fitting.matching import Matched
 from daskinterp.fitting.node_moments import NodeMoments
-from daskinterp.fitting.stacking import Stack, choose_terms
+from daskinterp.fitting.stacking import Stack
 from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import OBSERVED, REFERENCE
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.specs import terms_of_kind, use_typical_values
 
 
-def take_moments(stack: Stack) -> tuple[Stack, NodeMoments]:
-    """The moments, and the stack that they are of: it may have fewer nodes than the one given."""
-    one_pass = stack.moments_pass
-    one_pass.cost("fit").check(stack.workers)
-    moments, typical = one_pass.compute([OBSERVED, REFERENCE] if use_typical_values(stack.terms) else [])
-    found = NodeMoments(moments, stack.sections, one_pass.terms, stack.matched.inputs.geometry, typical)
-    if found.usable.all():
-        return stack, found
-    rest = choose_terms(_without_lost_nodes(stack.matched, found), stack.workers)
-    # The other nodes' moments stand, unless they drew on the lost ones or are now laid out otherwise.
-    if terms_of_kind(stack.terms, Carried) or (rest.terms, rest.sections) != (stack.terms, stack.sections):
-        return take_moments(rest)
-    return rest, found.of_usable_nodes()
+def take_moments(stack: Stack) -> list[NodeMoments]:
+    """For each group of outputs."""
+    matched, found = stack.matched, []
+    for reference, outputs in zip(stack.references, matched.output_groups or [None], strict=True):
+        one_pass = stack.moments_pass(reference)
+        one_pass.cost("fit").check(stack.workers)
+        moments, typical = one_pass.compute([OBSERVED, REFERENCE] if use_typical_values(stack.terms) else [])
+        geometry = matched.inputs.geometry
+        positions = np.arange(geometry.width(REFERENCE)) if outputs is None else np.array(outputs)
+        found.append(NodeMoments(moments, stack.sections, one_pass.terms, geometry, typical, positions))
+    return found
 
 
-def _without_lost_nodes(matched: Matched, found: NodeMoments) -> Matched:
-    rows = matched.rows[~found.usable]
-    lost, cause = matched.y.texts(matched.y.labels(rows)), _absent_components(matched, found)
-    if not found.usable.any():
+def without_lost_nodes(matched: Matched, found: list[NodeMoments]) -> Matched | None:
+    """None if every node has a usable sample."""
+    usable = np.any([one.usable for one in found], axis=0)
+    if usable.all():
+        return None
+    rows = matched.rows[~usable]
+    lost, cause = (
+        matched.y.texts(matched.y.labels(rows)),
+        "".join(_absent_components(matched, one) for one in found if len(found) == 1),
+    )
+    if not usable.any():
         raise InputError(
             f"No node ({listing(lost)}) has a usable sample: each sample has a missing value in y or in x."
             + (cause or " Drop the components that are mostly missing, or choose other nodes.")
@@ -41,6 +46,14 @@ def _without_lost_nodes(matched: Matched, found: NodeMoments) -> Matched:
     kept = ~np.isin(matched.given_rows, rows)
     method = matched.method.without_nodes(kept)
     return replace(matched, given_rows=matched.given_rows[kept], method=method, dropped=(*matched.dropped, *lost))
+
+
+def moments_still_stand(before: Stack, after: Stack) -> bool:
+    """Whether the other nodes' moments owe nothing to the lost ones, and are laid out as they were."""
+    drew_on_them = (
+        before.matched.method.guarded or terms_of_kind(before.terms, Carried) or before.matched.learned.forests
+    )
+    return not drew_on_them and (after.terms, after.sections) == (before.terms, before.sections)
 
 
 def _absent_components(matched: Matched, found: NodeMoments) -> str:

@@ -12,7 +12,9 @@ from daskinterp.algebra.moments import Moments
 from daskinterp.algebra.selection.validation import Evidence, column_ranges
 from daskinterp.arrays import Array
 from daskinterp.errors import InputError
+from daskinterp.fitting.stacking import sensors_of
 from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Operator, Term, Typical
+from daskinterp.terms.learner import Learner
 from daskinterp.terms.shifts import Offset, Shift
 
 
@@ -25,6 +27,7 @@ class NodeMoments:
     stacked: Sequence[Term]
     geometry: Geometry
     typical: Mapping[str, Typical]
+    outputs: Array  # the components of x that the last term holds
 
     @cached_property
     def counts(self) -> Array:
@@ -40,7 +43,20 @@ class NodeMoments:
         return self.counts.reshape(-1, self.sections).sum(axis=1) > 0
 
     def of_usable_nodes(self) -> "NodeMoments":
-        return replace(self, moments=self.moments[np.repeat(self.usable, self.sections)])
+        assert self.geometry.nodes is not None
+        if self.usable.all():
+            return self
+        geometry = replace(self.geometry, nodes=self.geometry.nodes[np.flatnonzero(self.usable)])
+        return replace(self, moments=self.moments[np.repeat(self.usable, self.sections)], geometry=geometry)
+
+    @property
+    def kept_outputs(self) -> Array:
+        """As positions among all the components of x."""
+        return self.outputs[self.kept(REFERENCE)]
+
+    @property
+    def entries(self) -> Array:
+        return np.flatnonzero(self.counts * self.moments.weight)
 
     def kept(self, term: Term) -> Array:
         """Which of a term's components had a value somewhere."""
@@ -56,13 +72,13 @@ class NodeMoments:
     def columns(self, term: Term) -> Array:
         return self._span(term).start + np.flatnonzero(self.kept(term))
 
-    def evidence(self, terms: Sequence[Term], geometry: Geometry, center: bool, guarded: bool) -> Evidence:
+    def evidence(self, terms: Sequence[Term], center: bool, guarded: bool) -> Evidence:
         """`guarded` withholds weight from columns that were quiet at the nodes."""
         chosen = [self.columns(term) for term in terms]
         for term, columns in zip(terms, chosen, strict=True):
             if not len(columns):
                 raise InputError(f"The term {term!r} has no value at any node. Remove it, or choose other nodes.")
-        entries = np.flatnonzero(self.counts * self.moments.weight)
+        entries, geometry = self.entries, self.geometry
         moments = self.moments if len(entries) == len(self.moments) else self.moments[entries]
         moments = moments.columns(np.concatenate([*chosen, self.columns(REFERENCE)]))
         term_columns = column_ranges(list(map(len, chosen)))
@@ -75,16 +91,25 @@ class NodeMoments:
             center,
             math.prod(geometry.samples.values()),
             self._loudest(terms)[entries] * guarded,
+            np.concatenate([sensors_of(term, geometry)[self.kept(term)] for term in terms]),
+            np.concatenate([self._outputs_of(term)[self.kept(term)] for term in terms]),
         )
 
-    def error_of_observed(self) -> Array:
+    def error_of_observed(self, with_offset: bool = True) -> Array:
         """The mean of |x - y|^2 for each kept output, where x and y have the same components."""
-        outputs = np.flatnonzero(self.kept(REFERENCE))
-        y, x = (self._span(term).start + outputs for term in (OBSERVED, REFERENCE))
+        outputs = self.kept_outputs
+        y, x = self._span(OBSERVED).start + outputs, self.columns(REFERENCE)
         mean, covariance = self.moments.mean, self.moments.covariance
         errors = (covariance[:, x, x] + covariance[:, y, y] - 2 * covariance[:, x, y]).real
-        errors = np.maximum(errors, 0) + abs(mean[:, x] - mean[:, y]) ** 2
+        errors = np.maximum(errors, 0) + with_offset * abs(mean[:, x] - mean[:, y]) ** 2
         return np.where(self.kept(OBSERVED)[outputs], np.average(errors, axis=0, weights=self.counts), np.inf)
+
+    def _outputs_of(self, term: Term) -> Array:
+        """For each of a term's components, the kept output that it could be an estimate of, or -1."""
+        found = np.full(self.geometry.width(term), -1)
+        if (term == OBSERVED or isinstance(term, Learner)) and len(found) == self.geometry.width(REFERENCE):
+            found[self.kept_outputs] = np.arange(len(self.kept_outputs))
+        return found
 
     def _loudest(self, terms: Sequence[Term]) -> Array:
         """Each entry's variance of each column, or of the same column at a neighbour if that is more."""
@@ -95,7 +120,9 @@ class NodeMoments:
         return np.hstack([loudest[_without_moves(term)][:, self.kept(term)] for term in terms])
 
     def _span(self, term: Term) -> slice:
-        return term_slices(list(map(self.geometry.width, self.stacked)))[self.stacked.index(term)]
+        return term_slices(list(map(self.geometry.width, self.stacked)))[
+            -1 if term == REFERENCE else self.stacked.index(term)
+        ]
 
 
 def _without_moves(term: Term) -> str:

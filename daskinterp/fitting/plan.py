@@ -6,18 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
+from daskinterp.engine.application.band import Band
 from daskinterp.engine.application.blocking import Blocking
 from daskinterp.engine.application.filtering import Filter
-from daskinterp.engine.application.tasks import Application
+from daskinterp.engine.application.tasks import Application, with_band
 from daskinterp.engine.planning.memory import Cost
 from daskinterp.engine.planning.shapes import Shape
 from daskinterp.engine.reading.digests import term_digests
+from daskinterp.fitting.bounds import parse_bounds
 from daskinterp.fitting.matching import Matched
+from daskinterp.fitting.probing import as_if_probed
 from daskinterp.fitting.stacking import Stack, choose_terms
 from daskinterp.model.binding import float_type
+from daskinterp.model.estimate import check_level
 from daskinterp.terms.base import OBSERVED, REFERENCE
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.shifts import Shift
 from daskinterp.terms.specs import terms_of_kind
 from daskinterp.workers import Workers
 
@@ -44,10 +50,17 @@ class Plan:
             stage.check(self.workers)
 
 
-def make_plan(matched: Matched, workers: Workers, precision: str | None, chunks: Mapping[str, int]) -> Plan:
-    """`precision` and `chunks` are what the user asks of the stored estimate."""
-    stack = choose_terms(matched, workers)
-    fit_cost, application = stack.moments_pass.cost("fit"), _widest_application(stack, precision)
+def make_plan(
+    matched: Matched, workers: Workers, precision: str | None, chunks: Mapping[str, int], level: float | None
+) -> Plan:
+    """`precision`, `chunks` and the interval's `level` are what the user asks of the stored estimate."""
+    parse_bounds(matched.method.options.bounds, matched.x, matched.inputs.double.kind == "c")
+    stack = choose_terms(as_if_probed(matched), workers)
+    fit_cost, application = stack.moments_pass().cost("fit"), _widest_application(stack, precision)
+    if level is not None:
+        outputs, observed = (len(kept) for kept in (application.filter.kept_outputs, application.filter.kept_observed))
+        unknown = Uncertainty.plain(np.ones(outputs), np.ones(1), len(matched.rows), observed)
+        application = with_band(application, Band(unknown, check_level(level, application.dtype)))
     blocking = Blocking(application, workers)
     chunk = blocking.stored_chunk(chunks)
     signals, nodes = {"x": matched.x, "y": matched.y}, len(matched.rows)
@@ -63,7 +76,12 @@ def make_plan(matched: Matched, workers: Workers, precision: str | None, chunks:
 def node_digests(stack: Stack, signatures: Mapping[str, Array]) -> Array:
     """A number for each node, which changes whenever anything that the fit reads for it does."""
     matched = stack.matched
-    return term_digests([*stack.terms, OBSERVED, REFERENCE], matched.inputs.geometry, matched.given_rows, signatures)
+    # The look at the nodes reads the signal before each, and may then choose terms that read the one after.
+    beside = [Shift(**{matched.y.alpha[0]: way}) for way in (1, -1)[: 2 - matched.method.options.causal]]
+    looks = matched.method.guarded and len(matched.y.alpha) == 1
+    return term_digests(
+        [*stack.terms, *beside * looks, OBSERVED, REFERENCE], matched.inputs.geometry, matched.given_rows, signatures
+    )
 
 
 def _widest_application(stack: Stack, precision: str | None) -> Application:

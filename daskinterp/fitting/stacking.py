@@ -4,10 +4,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from daskinterp.arrays import Array, section_edges
 from daskinterp.engine.passes.covariances import MomentsPass
+from daskinterp.engine.passes.sampling import Sample
 from daskinterp.errors import InputError, listing
 from daskinterp.fitting.matching import Matched
-from daskinterp.terms.base import OBSERVED, REFERENCE, Term
+from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Term
+from daskinterp.terms.shifts import Some
 from daskinterp.workers import Workers
 
 MOST_COLUMNS = 32_768
@@ -29,11 +34,24 @@ class Stack:
     def terms(self) -> list[Term]:
         return [term for family in self.families for term in family]
 
-    @cached_property
-    def moments_pass(self) -> MomentsPass:
+    @property
+    def references(self) -> list[Term]:
+        """x, or its groups of outputs. Each has a pass of its own."""
+        return [Some(group).of(REFERENCE) for group in self.matched.output_groups] or [REFERENCE]
+
+    def entries_of(self, sample: Sample) -> Array:
+        sizes = tuple(self.matched.inputs.geometry.samples.values())
+        along = np.unravel_index(sample.place, sizes)[np.argmax(sizes)]
+        return (
+            sample.signal * self.sections
+            + np.searchsorted(section_edges(max(sizes), self.sections), along, "right")
+            - 1
+        )
+
+    def moments_pass(self, reference: Term = REFERENCE) -> MomentsPass:
         matched = self.matched
         # y itself shows which components are missing, and is the baseline to beat.
-        stacked = [*self.terms, *([] if OBSERVED in self.terms else [OBSERVED]), REFERENCE]
+        stacked = [*self.terms, *([] if OBSERVED in self.terms else [OBSERVED]), reference]
         if (width := sum(map(matched.inputs.geometry.width, stacked))) > MOST_COLUMNS:
             raise InputError(
                 f"The terms and x stack to {width} columns, and the limit is {MOST_COLUMNS}. Name more dimensions "
@@ -49,6 +67,11 @@ def choose_terms(matched: Matched, workers: Workers) -> Stack:
     sections = min(_SECTIONS, max(geometry.samples.values())) if few else 1
     families = matched.method.families(geometry, _affordable_columns(matched, workers, sections))
     return Stack(matched, workers, families, sections)
+
+
+def sensors_of(term: Term, geometry: Geometry) -> Array:
+    """For each of a term's components, the component of y whose slow changes it follows, or -1."""
+    return np.arange(geometry.width(term)) if term.follows_y else np.full(geometry.width(term), -1)
 
 
 def _affordable_columns(matched: Matched, workers: Workers, sections: int) -> int:

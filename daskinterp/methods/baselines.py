@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from daskinterp.algebra.selection.search import Choice
+from daskinterp.algebra.selection.choice import Choice
 from daskinterp.algebra.selection.space import SearchSpace
 from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.algebra.wiener import recursive_least_squares

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from daskinterp.algebra.selection.averaging import mix
-from daskinterp.algebra.selection.search import Choice
+from daskinterp.algebra.selection.choice import Choice
 from daskinterp.algebra.selection.space import SearchSpace
 from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.arrays import Array
@@ -50,7 +51,7 @@ class Local(Method):
             past = evidence.up_to(known)
             # Searching ever more rarely bounds the work, and keeps earlier filters as nodes are added.
             if known == next_search:
-                choices.append(search(past, space).best())
+                choices.append(_rescaled(search(past, space).best(), past.nodes.extent[0] / evidence.nodes.extent[0]))
                 next_search = math.ceil(1.3 * known)
             filters.append(self.node_filters(past, choices[-1])(known - 1))
             fallback = choices[-1].fallback
@@ -58,8 +59,15 @@ class Local(Method):
         return _used_columns(evidence, filters + fallbacks * any(one.fallback for one in choices), choices)
 
 
+def _rescaled(choice: Choice, factor: float) -> Choice:
+    """With its gaps in the extent of all the nodes."""
+    fallback = choice.fallback and _rescaled(choice.fallback, factor)
+    return replace(choice, gaps=choice.gaps * factor, fallback=fallback)
+
+
 def _used_columns(evidence: Evidence, filters: list[NodeFilter], choices: list[Choice]) -> Solution:
-    terms = tuple(sorted({term for choice in choices for setting in choice.settings for term in setting.terms}))
+    settings = [setting for choice in choices for one in (choice, choice.fallback) if one for setting in one.settings]
+    terms = tuple(sorted({term for setting in settings for term in setting.terms}))
     columns = np.concatenate([evidence.term_columns[term] for term in terms])
     weights = np.array([weights[:, columns] for weights, _ in filters])
     return Solution(terms, weights, np.array([intercept for _, intercept in filters]), choices[-1])

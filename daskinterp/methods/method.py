@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 
 from dask.system import CPU_COUNT
 
-from daskinterp.algebra.selection.search import Choice, Search
+from daskinterp.algebra.selection.choice import Choice
+from daskinterp.algebra.selection.search import Search
 from daskinterp.algebra.selection.space import SearchSpace, Terms
 from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.arrays import Array
@@ -31,6 +32,8 @@ class Problem:
     geometry: Geometry
     given_order: list[int]  # the nodes, in the order in which the user named them
     kept: Callable[[Term], Array]  # which of a term's components had a value
+    like_reference: bool  # y has x's components, and is a better guess at them than their means are
+    whole: bool  # it has every output
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Method(ABC):
     settings: ClassVar[tuple[str, ...]] = ()
     #: How it is applied: with each signal's own moments, or else as the nodes' filters, interpolated.
     per_signal: ClassVar[bool] = False
-    #: Whether columns that were quiet at the nodes must earn their weight.
+    #: Whether it looks at the nodes first, mends wild and missing values, and makes quiet columns earn their weight.
     guarded: ClassVar[bool] = False
 
     def check(self) -> None:  # noqa: B027
@@ -86,8 +89,11 @@ def map_solves(evidence: Evidence, function: Callable[[Any], Any], items: Sequen
     """`map`, on threads of this process where the solves are large enough to gain."""
     if evidence.width < _WIDTH_FOR_THREADS:
         return list(map(function, items))
-    graph = Graph()
     # Each of these holds several matrices of the stacked width.
-    threads = 2 if evidence.width > 2048 else CPU_COUNT
+    return map_on_threads(function, items, 2 if evidence.width > 2048 else CPU_COUNT)
+
+
+def map_on_threads(function: Callable[[Any], Any], items: Sequence[Any], threads: int = CPU_COUNT) -> list[Any]:
+    graph = Graph()
     tasks = [graph.add("solve", function, item) for item in items]
     return graph.compute(tasks, scheduler="threads", num_workers=threads)

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from daskinterp.errors import InputError
+from daskinterp.errors import InputError, suggestion
 from daskinterp.terms.base import Term, number
 from daskinterp.terms.specs import term_from_spec
+
+EFFORTS = ("best", "fast")
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,15 @@ class Options:
     forgetting: float | None = None
     free_transforms: Mapping[int, Any] | None = field(default=None, repr=False)
     free_gains: Mapping[tuple[int, int], Any] | None = field(default=None, repr=False)
+    bounds: Any = None
+    effort: str = "best"
 
     def __post_init__(self) -> None:
         for name in ("center", "causal"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name}= takes True or False, and was given {getattr(self, name)!r}.")
+        if self.effort not in EFFORTS:
+            raise InputError(f"{self.effort!r} is not an effort. {suggestion(self.effort, EFFORTS)}")
         for name, what in (("bandwidth", "bandwidth, in node spacings,"), ("ridge", "ridge")):
             if getattr(self, name) not in (None, math.inf):
                 object.__setattr__(self, name, getattr(self, name) and number(getattr(self, name), what, least=0))

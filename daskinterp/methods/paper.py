@@ -10,7 +10,7 @@ from dask.task_spec import TaskRef
 
 from daskinterp.algebra.interpolation import term_transform
 from daskinterp.algebra.moments import Moments
-from daskinterp.algebra.selection.search import Choice
+from daskinterp.algebra.selection.choice import Choice
 from daskinterp.algebra.selection.space import SearchSpace
 from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.arrays import Array

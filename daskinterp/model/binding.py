@@ -12,9 +12,11 @@ from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, listing
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
 from daskinterp.signals.signal_set import SignalSet
-from daskinterp.terms.base import Geometry, Term
+from daskinterp.terms.base import Clock, Geometry, Term
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.specs import terms_of_kind
+
+_LONGEST_CLOCK = 2**17
 
 
 def float_type(*dtypes: np.dtype) -> np.dtype:
@@ -25,8 +27,20 @@ def float_type(*dtypes: np.dtype) -> np.dtype:
 def bind(y: SignalSet, origin: Sequence[Array] | None = None, components: Axes | None = None) -> Inputs:
     """y alone, with its components in the order of `components`."""
     source = Source.of(y, None if components is None else tuple(components.sizes))
-    geometry = Geometry(y.grid(origin), y.sizes(y.sample_dims), {"y": source.components})
+    geometry = Geometry(y.grid(origin), y.sizes(y.sample_dims), {"y": source.components}, clock=_clock(y))
     return Inputs(geometry, {"y": source}, float_type(y.array.dtype))
+
+
+def _clock(y: SignalSet) -> Clock | None:
+    if len(y.sample_dims) != 1 or y.array.sizes[y.sample_dims[0]] > _LONGEST_CLOCK:
+        return None
+    labels = y.array[y.sample_dims[0]].values
+    if labels.dtype.kind in "Mm":
+        days = (labels - np.zeros((), labels.dtype)) / np.timedelta64(1, "D")
+        return Clock(days, True, labels.dtype.kind == "m") if np.isfinite(days).all() else None
+    return (
+        Clock(labels.astype(float), False, True) if labels.dtype.kind in "iuf" and np.isfinite(labels).all() else None
+    )
 
 
 def with_source(inputs: Inputs, name: str, source: Source, positions: Rows | None = None) -> Inputs:

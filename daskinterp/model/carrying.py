@@ -64,7 +64,15 @@ def without_carried(parts: Parts) -> Parts:
         has_fallback=False,
     )
     weights = parts.weights[nodes:, :, columns]
-    return replace(parts, filter=fallback, weights=weights, carried={}, expected_error=parts.fallback_error)
+    uncertainty = replace(parts.uncertainty, near=parts.uncertainty.far)
+    return replace(
+        parts,
+        filter=fallback,
+        weights=weights,
+        carried={},
+        expected_error=parts.fallback_error,
+        uncertainty=uncertainty,
+    )
 
 
 def _take(extract: Extract | SlidingExtract, row: Rows, box: Box) -> Array:

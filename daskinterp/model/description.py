@@ -27,6 +27,12 @@ def facts(parts: Parts) -> dict[str, str]:
         "components of y": missing.observed_components,
         "components of x": missing.reference_components,
     }
+    counts = {
+        "wild value(s) of y": missing.wild_observed,
+        "wild value(s) of x": missing.wild_reference,
+        "sample(s) filled in": missing.filled,
+    }
+    mended = "; ".join(f"{count} {what}" for what, count in counts.items() if count)
     return {
         "method": parts.method + f" (solver: {solver})" * (parts.method == "auto") + ", causal" * parts.causal,
         "alpha": listing(layout.alpha),
@@ -35,6 +41,7 @@ def facts(parts: Parts) -> dict[str, str]:
         "nodes": f"{len(parts.nodes[0])}: {listing(label_texts(parts.zoned_nodes), 6)}",
         "terms": f"{len(parts.filter.terms)}: {listing(map(repr, parts.filter.terms), 6)}",
         "expected RMS error": listing(errors, 6) + units + caveat,
+        **({"mended at the nodes": mended} if mended else {}),
         "left out as missing": "; ".join(
             [f"{missing.samples} of {missing.out_of} samples"]
             + [f"{what}: {listing(names, 4)}" for what, names in dropped.items() if names]

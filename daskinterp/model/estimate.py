@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.array as da
 import numpy as np
@@ -11,8 +11,10 @@ import xarray as xr
 
 from daskinterp.algebra.blending import Nodes
 from daskinterp.arrays import Array, Box, Rows
+from daskinterp.engine.application.band import BAND_PARTS, Band
 from daskinterp.engine.application.blocking import Blocking
-from daskinterp.engine.application.tasks import Application
+from daskinterp.engine.application.tallies import TALLIES, tally
+from daskinterp.engine.application.tasks import PART, Application, with_band
 from daskinterp.engine.application.writing import write_chunks
 from daskinterp.engine.reading.digests import term_digests
 from daskinterp.engine.reading.inputs import Inputs
@@ -24,6 +26,7 @@ from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
 from daskinterp.signals.alignment import match_components, positions_of, reorder, subset_of
 from daskinterp.signals.labels import as_numbers
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.terms.base import OBSERVED, number
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.specs import check_terms
 from daskinterp.workers import Workers, active_workers
@@ -36,6 +39,8 @@ class Estimate:
     application: Application
     restore: Mapping[str, Rows]  # back to the order that y came in
 
+    TALLIES: ClassVar = TALLIES
+
     @classmethod
     def of(
         cls,
@@ -43,7 +48,9 @@ class Estimate:
         y: xr.DataArray,
         arrays: Mapping[str, xr.DataArray] | None = None,
         dtype: Any = None,
+        level: float | None = None,
     ) -> "Estimate":
+        """With a `level`, it has an interval."""
         layout = parts.layout
         signals = SignalSet.wrap(y, "y", layout.alpha, layout.samples)
         units = str(signals.array.attrs.get("units", ""))
@@ -64,9 +71,11 @@ class Estimate:
         if clash := set(outputs) & {*signals.alpha_dims, *signals.alpha}:
             raise InputError(f"{listing(clash)} names both an alpha of y and components of x. Rename it in y.")
         application = Application(inputs, parts.filter, parts.weights, outputs, _dims(signals, list(outputs)), own)
+        if level is not None:
+            application = with_band(application, Band(parts.uncertainty, check_level(level, own)))
         return cls(parts, signals, application, restore)
 
-    def lazy(self) -> xr.DataArray:
+    def lazy(self) -> xr.Dataset:
         return self.label(self.application.array(Blocking(self.application, active_workers()).lazy_chunks()))
 
     @property
@@ -75,7 +84,7 @@ class Estimate:
         return self.application.sizes
 
     @cached_property
-    def template(self) -> xr.DataArray:
+    def template(self) -> xr.Dataset:
         """The estimate with no values, which takes no graph to make."""
         app = self.application
         shape = tuple((app.sizes | dict(app.components))[dim] for dim in app.dims)
@@ -100,15 +109,42 @@ class Estimate:
         app = self.application
         return term_digests(app.filter.terms_read, app.inputs.geometry, np.arange(len(self.y)), signatures)
 
-    def label(self, values: Any) -> xr.DataArray:
-        """The estimate's values with y's alphas and samples, x's components, and the stated error."""
+    def tally(self, rows: Rows, workers: Workers) -> Array:
+        """(signal, TALLIES): what is missing, wild or untested in these signals. It reads them."""
+        inputs, parts = self.application.inputs, self.parts
+        return tally(inputs, OBSERVED, parts.filter.kept_observed, rows, workers, parts.uncertainty)
+
+    def is_too_early(self) -> Array:
+        """For each signal, whether it comes before the first node of a causal model."""
+        geometry = self.application.inputs.geometry
+        assert geometry.nodes is not None
+        return self.parts.causal & (geometry.alpha.points(np.arange(len(self.y)))[:, 0] < geometry.nodes.points[0, 0])
+
+    def label(self, values: Any) -> xr.Dataset:
+        """The application's values as the estimate and any interval."""
+        band = self.application.filter.band
+        if band is None:
+            return self._labelled(values).to_dataset()
+        estimate, lower, upper, untested = (self._labelled(values[part]) for part in range(len(BAND_PARTS)))
+        marks = (untested == 1).any(list(self.parts.layout.components["x"].sizes)).variable
+        marks.attrs = {"long_name": "validation met nothing like this sample"}
+        limits = {name: limit.variable.copy(deep=False) for name, limit in (("lower", lower), ("upper", upper))}
+        for name, limit in limits.items():
+            units = {key: text for key, text in limit.attrs.items() if key == "units"}
+            limit.attrs = units | {
+                "long_name": f"{name} bound of the {100 * band.level:g}% interval",
+                "level": band.level,
+            }
+        return estimate.to_dataset().assign(limits | {"untested": marks})
+
+    def _labelled(self, values: Any) -> xr.DataArray:
+        """With y's alphas and samples, x's components, and the stated error."""
         y, components, geometry = self.y, self.parts.layout.components["x"], self.application.inputs.geometry
         assert geometry.nodes is not None
         inherited = y.array.coords.to_dataset().drop_dims(y.component_dims, errors="ignore").drop_encoding()
         inherited = inherited.drop_vars([*components.sizes, *components.coords.coords], errors="ignore")
-        estimate = xr.DataArray(
-            values, dims=self.application.dims, name="estimate", attrs=dict(self.parts.layout.attrs)
-        )
+        dims = [dim for dim in self.application.dims if dim != PART]
+        estimate = xr.DataArray(values, dims=dims, name="estimate", attrs=dict(self.parts.layout.attrs))
         beyond = geometry.nodes.blend(geometry.alpha.points(np.arange(len(y)))).beyond.reshape(geometry.alpha.shape)
         error = expected_error(self.parts)
         return (
@@ -119,6 +155,14 @@ class Estimate:
                 extrapolated=(y.alpha_dims, beyond, {"long_name": "beyond the outer nodes"}),
             )
         )
+
+
+def check_level(level: Any, dtype: np.dtype) -> float:
+    if not 0 < number(level, "The level of an interval") < 1:
+        raise InputError(f"The level of an interval must lie between 0 and 1, as 0.9 does, and is {level!r}.")
+    if dtype.kind == "c":
+        raise InputError("An interval needs real values, and these are complex. Go by expected_error.")
+    return float(level)
 
 
 def expected_error(parts: Parts) -> xr.DataArray:
@@ -138,7 +182,7 @@ def _inputs(parts: Parts, y: SignalSet, arrays: Mapping[str, xr.DataArray] | Non
     components = {**inputs.geometry.components, "x": layout.components["x"].sizes}
     geometry = replace(inputs.geometry, components=components, nodes=nodes, causal=parts.causal)
     check_terms(parts.filter.terms, geometry)
-    return replace(inputs, geometry=geometry, typical=parts.typical)
+    return replace(inputs, geometry=geometry, typical=parts.typical, learned=parts.learned)
 
 
 def _on_samples(parts: Parts, y: SignalSet) -> tuple[Parts, dict[str, Rows]]:

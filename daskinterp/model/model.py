@@ -13,7 +13,7 @@ from daskinterp.model.model_store import read_parts, write_parts
 from daskinterp.model.parts import Missing, Parts
 from daskinterp.signals.labels import public_labels
 from daskinterp.storage.locations import Location
-from daskinterp.terms.base import Term
+from daskinterp.terms.base import Term, number
 
 
 class Model:
@@ -32,6 +32,23 @@ class Model:
         `inputs` holds the arrays of `Precomputed` terms. `dtype` overrides the data's precision.
         """
         estimate = Estimate.of(self._parts, y, inputs, dtype)
+        return estimate.lazy()["estimate"].isel(estimate.restore)
+
+    def interval(
+        self,
+        y: xr.DataArray,
+        level: float = 0.9,
+        *,
+        inputs: Mapping[str, xr.DataArray] | None = None,
+        dtype: Any = None,
+    ) -> xr.Dataset:
+        """The `estimate`, with a `lower` and an `upper` bound that should hold x with the chance `level`. It is lazy.
+
+        The bounds widen with the distance from the nodes, with how unusual a sample of y is, and
+        where a sensor is missing. `untested` marks the samples that validation met nothing like:
+        there the bounds are a guess. The other arguments are those of `apply`.
+        """
+        estimate = Estimate.of(self._parts, y, inputs, dtype, number(level, "The level of an interval"))
         return estimate.lazy().isel(estimate.restore)
 
     def save(
@@ -66,7 +83,7 @@ class Model:
 
     @property
     def expected_error(self) -> xr.DataArray:
-        """The root mean squared error to expect away from the nodes, for each component of x."""
+        """The root mean squared error to expect of each component of x, away from the nodes of the fitted record."""
         return expected_error(self._parts)
 
     @property
@@ -76,7 +93,7 @@ class Model:
 
     @property
     def missing(self) -> Missing:
-        """The samples, nodes and components that the fit left out."""
+        """The samples, nodes and components that the fit left out, and counts of the values that it mended."""
         return self._parts.missing
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The model's zarr store. `docs/formats.md` describes it."""
 
 import json
+import zlib
 from dataclasses import asdict
 from typing import Any
 from urllib.parse import quote, unquote
@@ -10,6 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskinterp.algebra.blending import Nodes
+from daskinterp.algebra.learning.forests import Forests
+from daskinterp.algebra.learning.repair import Repair
+from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.errors import InputError
@@ -19,13 +24,15 @@ from daskinterp.model.record import Neighbourhood, Record
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.arrays.zarr_input import WRITTEN
 from daskinterp.signals.alignment import Axes
+from daskinterp.signals.labels import as_numbers
 from daskinterp.storage.groups import format_of, open_group, write_groups
 from daskinterp.storage.locations import Location
 from daskinterp.storage.replacing import staged
-from daskinterp.terms.base import Typical
-from daskinterp.terms.specs import Functions, term_from_spec
+from daskinterp.terms.base import Learned, Typical
+from daskinterp.terms.learner import Learner
+from daskinterp.terms.specs import Functions, term_from_spec, terms_of_kind
 
-FORMAT, VERSION = "model", 1
+FORMAT, VERSION = "model", 2
 _LOADED_AT_ONCE = 32 * 2**20
 _WEIGHTS_A_CHUNK = 2**19
 
@@ -86,6 +93,7 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "free_gains": list(fitted.free_gains),
         "missing": asdict(parts.missing),
         "record": asdict(layout.record),
+        "repairs": {name: repair.halo for name, repair in parts.learned.repairs.items()},
     }
     filters, outputs, columns = parts.weights.shape
     chunks = (min(filters, max(1, _WEIGHTS_A_CHUNK // (outputs * columns))), outputs, columns)
@@ -101,6 +109,7 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
             "kept_outputs": ("x_component", fitted.kept_outputs),
             "expected_error": ("x_component", parts.expected_error),
             **({} if parts.fallback_error is None else {"fallback_error": ("x_component", parts.fallback_error)}),
+            **({} if fitted.bounds is None else {"bounds": (("limit", "x_component"), fitted.bounds)}),
             **{f"node_alpha_{axis}": ("node", column) for axis, column in enumerate(parts.nodes)},
             **{
                 f"{signal}_{name}": (f"{signal}_component", values)
@@ -128,6 +137,10 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
     if layout.sample_axes is not None:
         groups["samples"] = _axes_group(layout.sample_axes)
     groups |= {f"carried_{signal}": _carried_group(variable) for signal, variable in parts.carried.items()}
+    groups["uncertainty"] = _arrays_group(parts.uncertainty)
+    groups |= {f"repair_{name}": _arrays_group(repair) for name, repair in parts.learned.repairs.items()}
+    for number, learner in enumerate(terms_of_kind(fitted.terms, Learner)):
+        groups[f"learner_{number}"] = _arrays_group(parts.learned.forests[learner.key])
     return groups
 
 
@@ -162,6 +175,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         attrs["solver"] == "interpolation",
         {(j, k): values(f"free_gain_{j}_{k}") for j, k in attrs["free_gains"]},
         attrs["has_fallback"],
+        values("bounds") if "bounds" in root else None,
     )
     weights = open_signals(source, "weights").variable
     if (len(fitted.terms), *weights.shape[1:]) != (
@@ -170,15 +184,22 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         sum(fitted.widths),
     ):
         raise ValueError("its weights do not match its terms")
+    nodes = [values(f"node_alpha_{axis}") for axis in range(len(layout.alpha))]
+    if attrs["daskinterp_format_version"] == 1:
+        uncertainty = _uncertainty_of_version_1(values("expected_error"), fitted, nodes)
+    else:
+        uncertainty = Uncertainty(**_arrays_from(source, "uncertainty"))
     return Parts(
         method=attrs["method"],
         layout=layout,
         filter=fitted,
         weights=weights if weights.nbytes > _LOADED_AT_ONCE else weights.compute(),
-        nodes=[values(f"node_alpha_{axis}") for axis in range(len(layout.alpha))],
+        nodes=nodes,
         term_nodes=attrs["term_nodes"],
         causal=attrs["causal"],
         typical={name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]},
+        learned=_learned_from(source, attrs.get("repairs", {}), fitted),
+        uncertainty=uncertainty,
         carried={signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]},
         expected_error=values("expected_error"),
         fallback_error=values("fallback_error") if fitted.has_fallback else None,
@@ -187,6 +208,44 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         .astype({"solver": str, "terms": str}),
         missing=Missing(**attrs["missing"]),
     )
+
+
+def _uncertainty_of_version_1(expected_error: Array, fitted: Filter, nodes: list[Array]) -> Uncertainty:
+    """It kept only the size of its error, which it measured by leaving out one node at a time."""
+    places = Nodes(np.column_stack([as_numbers(column, column) for column in nodes]))
+    gaps = places.gaps if len(places) > 1 else np.full(1, 0.5)
+    return Uncertainty.plain(
+        expected_error[fitted.kept_outputs] ** 2, gaps, len(places), int(fitted.kept_observed.sum())
+    )
+
+
+def _learned_from(source: Location, halos: dict[str, list[int]], fitted: Filter) -> Learned:
+    repairs = {name: Repair(halo=tuple(halo), **_arrays_from(source, f"repair_{name}")) for name, halo in halos.items()}
+    learners = enumerate(terms_of_kind(fitted.terms, Learner))
+    forests = {learner.key: Forests(**_arrays_from(source, f"learner_{number}")) for number, learner in learners}
+    for one in forests.values():
+        one.check()
+    return Learned(repairs, forests)
+
+
+def _arrays_group(holder: Any) -> xr.Dataset:
+    """The arrays of a dataclass. A chunk that is lost reads as its fill value, so a checksum goes with them."""
+    arrays = {name: values for name, values in vars(holder).items() if isinstance(values, np.ndarray)}
+    variables = {name: ([f"{name}_{axis}" for axis in range(values.ndim)], values) for name, values in arrays.items()}
+    return xr.Dataset(variables, attrs={"checksum": _checksum(arrays)})
+
+
+def _arrays_from(source: Location, name: str) -> dict[str, Any]:
+    group = open_group(source, name)
+    arrays = {str(key): variable.values for key, variable in group.variables.items()}
+    if _checksum(arrays) != group.attrs["checksum"]:
+        raise ValueError(f"{name} does not match its checksum")
+    return arrays
+
+
+def _checksum(arrays: dict[str, Array]) -> int:
+    # NaN has many bit patterns, and a store need not keep them apart.
+    return zlib.crc32(b"".join(np.nan_to_num(arrays[name] + 0).astype("<c16").tobytes() for name in sorted(arrays)))
 
 
 def _record_from(zones: dict[str, str], unlabelled: dict[str, int], neighbourhoods: dict[str, list[Any]]) -> Record:

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
 from daskinterp.signals.labels import in_zones
-from daskinterp.terms.base import Typical
+from daskinterp.terms.base import Learned, Typical
 
 CARRIED_NODE, CARRIED_COMPONENT = "carried_node", "carried_component"
 TERM_SEPARATOR = "; "
@@ -22,13 +23,16 @@ CANDIDATE_COLUMNS = ["solver", "terms", "bandwidth", "ridge", "shrinkage", "scor
 
 @dataclass(frozen=True)
 class Missing:
-    """What a fit left out because it was missing."""
+    """What a fit left out because it was missing, and what it mended at the nodes."""
 
     samples: int  # of the nodes that were kept
     out_of: int
     nodes: list[str]
     observed_components: list[str]
     reference_components: list[str]
+    filled: int = 0  # samples in which a missing component of y was filled in from the others
+    wild_observed: int = 0  # values
+    wild_reference: int = 0
 
 
 @dataclass(frozen=True)
@@ -55,9 +59,11 @@ class Parts:
     term_nodes: list[int]  # for the paper's filter, the node of each term
     causal: bool
     typical: Mapping[str, Typical]
+    learned: Learned
     carried: Mapping[str, xr.Variable]
     expected_error: Array
     fallback_error: Array | None  # the same for the fallback alone, if there is one
+    uncertainty: Uncertainty
     candidates: pd.DataFrame
     missing: Missing
 

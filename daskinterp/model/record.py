@@ -38,7 +38,7 @@ class Record:
     @classmethod
     def of(cls, y: SignalSet, terms: Sequence[Term], geometry: Geometry, nodes: Rows) -> "Record":
         grid, neighbourhoods = geometry.alpha, {}
-        read = [at for term in terms for name, at in rows_read(term, geometry, nodes) if name == OBSERVED.name]
+        read = [at for name, at in rows_read(terms, geometry, nodes) if name == OBSERVED.name]
         for name in grid.names[: len(grid.shape)]:
             if (span := _span(grid, [nodes, *read], name)) > 1:
                 steps = _steps(geometry, nodes, name)

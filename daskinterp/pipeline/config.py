@@ -10,6 +10,8 @@ from pydantic import (
     BeforeValidator,
     Field,
     PrivateAttr,
+    TypeAdapter,
+    ValidationError,
     ValidationInfo,
     field_serializer,
     field_validator,
@@ -41,6 +43,26 @@ VERSION = 1
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 NonNegative = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
+
+
+_PAIR: TypeAdapter[Any] = TypeAdapter(tuple[Number | None, Number | None])
+
+
+def _bounds(given: Any) -> Any:
+    try:
+        if isinstance(given, dict):
+            return {str(name): _PAIR.validate_python(pair) for name, pair in given.items()}
+        return _PAIR.validate_python(given)
+    except ValidationError:
+        raise ValueError(
+            "give the lowest and the highest value, as in [0, null], or such a pair for each component"
+        ) from None
+
+
+def _level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError("give a chance between 0 and 1, as in 0.9")
+    return level
 
 
 class Stored(Section):
@@ -129,6 +151,8 @@ class FilterConfig(Section):
     ridge: NonNegative | None = None
     causal: bool = False
     forgetting: Annotated[Number, Field(gt=0, le=1)] | None = None
+    bounds: Annotated[Any, AfterValidator(_bounds)] = None
+    effort: Literal["best", "fast"] = "best"
 
 
 class EstimateConfig(Section):
@@ -150,6 +174,7 @@ class Pipeline(Section):
     net: NetConfig | None = None
     filter: FilterConfig = FilterConfig()
     estimate: EstimateConfig = EstimateConfig()
+    interval: Annotated[Number, AfterValidator(_level)] | None = None
     export: Annotated[tuple[Literal["netcdf", "csv"], ...], BeforeValidator(as_list), AfterValidator(distinct)] = ()
     cluster: ClusterConfig = LocalConfig()
     output: Stored

@@ -86,7 +86,9 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
 
 def plan_of(data: Data, workers: Workers) -> Plan:
     asked = data.pipeline.estimate
-    return make_plan(data.matched(netting.likely_nodes(data)), workers, asked.dtype, asked.chunks)
+    return make_plan(
+        data.matched(netting.likely_nodes(data)), workers, asked.dtype, asked.chunks, data.pipeline.interval
+    )
 
 
 def as_workers(resources: Resources) -> Workers:

@@ -36,6 +36,7 @@ class Excerpt:
     expected_error: Array
     same_quantity: bool
     is_map: bool
+    band: list[Array]  # the lower and the upper bound, if there are any
 
     @property
     def heading(self) -> str:
@@ -53,8 +54,10 @@ class Comparison:
         alpha: Names,
         samples: Names | None,
         nodes: Any = None,
+        band: tuple[xr.DataArray, xr.DataArray] | None = None,
     ) -> None:
         self.estimate = own = SignalSet.wrap(estimate, "the estimate", alpha, samples)
+        self._band = [SignalSet.wrap(bound, "the interval", alpha, samples) for bound in band or ()]
         self._y = match_samples(SignalSet.wrap(y, "y", alpha, samples), own)
         self._x, self._x_rows = None, np.full(len(own), -1)
         if x is not None:
@@ -121,6 +124,7 @@ class Comparison:
             expected_error=self._expected_error()[shown],
             same_quantity=same,
             is_map=any(str(name).lower().endswith(("lat", "latitude")) for name in own.array.coords),
+            band=[self._read(bound, row, shown, crop) for bound in self._band],
         )
 
     def _spread(self, among: Array, count: int) -> Rows:

@@ -11,6 +11,7 @@ import xarray as xr
 from daskinterp.errors import InputError, warn
 from daskinterp.model.model import Model
 from daskinterp.report import tables
+from daskinterp.report.caveats import caveats
 from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.excerpts import Comparison
 from daskinterp.report.pictures import error_picture, signal_pictures
@@ -28,6 +29,7 @@ def render_report(
     reference: xr.DataArray,
     estimate: xr.DataArray,
     errors: xr.Dataset,
+    band: tuple[xr.DataArray, xr.DataArray] | None = None,
     metrics: Mapping[str, Any],
     seconds: Mapping[str, float],
     warnings: Sequence[str],
@@ -37,7 +39,7 @@ def render_report(
     curves = functools.cache(lambda: ErrorCurves.of(errors, layout.alpha))
 
     def comparison() -> Comparison:
-        return Comparison(observed, estimate, reference, layout.alpha, layout.samples or None, model.nodes)
+        return Comparison(observed, estimate, reference, layout.alpha, layout.samples or None, model.nodes, band)
 
     signals = _attempt("signals", lambda: signal_pictures(comparison(), curves()), notices)
     along_alpha = _attempt("errors", lambda: error_picture(curves()), notices)
@@ -57,6 +59,7 @@ def render_report(
         units=layout.attrs.get("units"),
         metrics=metrics,
         warnings=notices,
+        caveats=caveats(metrics),
         signals=signals,
         along_alpha=along_alpha,
         estimators=tables.estimators(metrics),

@@ -112,7 +112,10 @@ def _draw_traces(part: SubFigure, excerpt: Excerpt) -> None:
         if excerpt.reference is not None:
             trace(axes, excerpt.reference[number], color=INK, linewidth=0.8, label="reference")
         trace(axes, estimate, color=ESTIMATE, linewidth=1.1, label="estimate")
-        if np.isfinite(error):
+        if excerpt.band:
+            lower, upper = (np.atleast_1d(bound[number])[order] for bound in excerpt.band)
+            axes.fill_between(places[order], lower, upper, color=ESTIMATE, alpha=0.2, linewidth=0, label="interval")
+        elif np.isfinite(error):
             edges = estimate[order] - error, estimate[order] + error
             axes.fill_between(places[order], *edges, color=ESTIMATE, alpha=0.2, linewidth=0, label="± expected error")
         _name(axes, literal(excerpt.names[number]))

@@ -57,7 +57,9 @@ def components(metrics: Mapping[str, Any]) -> Table | None:
 
 def choices(model: Model) -> dict[str, str]:
     """The model's own description, less what has a section to itself."""
-    return {name: text for name, text in facts(model._parts).items() if not name.startswith(("left out", "expected"))}
+    return {
+        name: text for name, text in facts(model._parts).items() if not name.startswith(("left out", "expected RMS"))
+    }
 
 
 def candidates(model: Model) -> tuple[Table, list[str]]:

@@ -51,7 +51,9 @@ def analyse(
         raise InputError("The result has a dimension 'term', which is also the name of alpha. Rename alpha.")
     rows = match_alphas(reference, observed)
     engine = with_reference(bound.application.inputs, reference, rows, outputs)
-    estimate = Source(bound.lazy().variable, observed.alpha_dims, tuple(outputs.sizes), observed.sample_dims)
+    estimate = Source(
+        bound.lazy()["estimate"].variable, observed.alpha_dims, tuple(outputs.sizes), observed.sample_dims
+    )
     engine = with_source(engine, "estimate", estimate)
 
     split = functools.partial(

@@ -1,7 +1,7 @@
 """The estimate's zarr store: created empty, filled by the workers, and marked complete last."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,14 @@ from daskinterp.storage.redaction import reporting
 from daskinterp.storage.whole_chunks import WholeChunks
 
 FORMAT, VERSION, VARIABLE = "estimate", 1, "estimate"
+#: Beside it, if there is an interval.
+LOWER, UPPER, UNTESTED = "lower", "upper", "untested"
 
 
 def create_estimate(
-    location: Location, template: xr.DataArray, chunks: tuple[int, ...], attrs: Mapping[str, Any]
+    location: Location, dataset: xr.Dataset, chunk: Mapping[str, int], attrs: Mapping[str, Any]
 ) -> None:
-    """Write all but the values of a dask-backed `template`. Until they are written, they read as NaN."""
-    dataset = template.to_dataset(name=VARIABLE)
+    """Write all but the values of a dask-backed dataset. Until they are written, they read as NaN, or as untested."""
     dataset = dataset.assign_coords(
         {name: coord.variable.compute() for name, coord in dataset.coords.items() if name not in dataset.xindexes}
     )
@@ -34,8 +35,14 @@ def create_estimate(
         "complete": False,
         **attrs,
     }
-    missing = complex(np.nan, np.nan) if template.dtype.kind == "c" else np.nan
-    encoding = {VARIABLE: {"chunks": chunks, "fill_value": template.dtype.type(missing)}}
+    unwritten = {"c": complex(np.nan, np.nan), "f": np.nan, "b": True}
+    encoding = {
+        name: {
+            "chunks": tuple(chunk.get(str(dim), size) for dim, size in part.sizes.items()),
+            "fill_value": part.dtype.type(unwritten[part.dtype.kind]),
+        }
+        for name, part in dataset.data_vars.items()
+    }
     with writing(location):
         write_group(location, dataset, compute=False, encoding=encoding)
 
@@ -50,13 +57,13 @@ def mark_complete(location: Location) -> None:
         zarr.open_group(location.store(), mode="r+").attrs["complete"] = True
 
 
-def chunk_key(index: tuple[int, ...]) -> str:
-    return "/".join([VARIABLE, "c", *map(str, index)])
+def chunk_key(variable: str, index: Iterable[int]) -> str:
+    return "/".join([variable, "c", *map(str, index)])
 
 
-def stored_chunks(location: Location) -> Iterator[tuple[int, ...]]:
+def stored_chunks(location: Location, variable: str) -> Iterator[tuple[int, ...]]:
     """The index of each chunk that has a file. An empty file, as a power cut leaves, counts as none."""
-    folder = location / chunk_key(())
+    folder = location / chunk_key(variable, ())
     with reporting("list", folder):
         for path, size in _file_sizes(folder):
             index = path.removeprefix(folder.path).replace(os.sep, "/").split("/")[1:]
@@ -79,12 +86,12 @@ class ChunkWriter:
     folder: Location
 
     @classmethod
-    def open(cls, location: Location) -> "ChunkWriter":
+    def open(cls, location: Location, variable: str = VARIABLE) -> "ChunkWriter":
         with reporting("open", location):
-            stored = zarr.open_array(location.store(), path=VARIABLE, mode="r+").async_array
+            stored = zarr.open_array(location.store(), path=variable, mode="r+").async_array
         # Every chunk gets a file, and zarr is spared comparing each with the fill value.
         config = ArrayConfig(order="C", write_empty_chunks=True)
-        return cls(zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config)), location / VARIABLE)
+        return cls(zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, config)), location / variable)
 
     def __call__(self, place: Box, values: Array) -> None:
         try:
@@ -94,3 +101,27 @@ class ChunkWriter:
             raise
         except Exception as error:  # object stores have error types of their own
             raise write_failure(self.folder, error) from None
+
+
+@dataclass(frozen=True)
+class BandWriter:
+    """Takes the estimate, its bounds and its marks along a first axis, and stores each in its own variable."""
+
+    writers: tuple[ChunkWriter, ...]
+    component_axes: tuple[int, ...]
+
+    @classmethod
+    def open(cls, location: Location, template: xr.Dataset) -> "BandWriter":
+        axes = (axis for axis, dim in enumerate(template[VARIABLE].dims) if dim not in template[UNTESTED].dims)
+        return cls(tuple(ChunkWriter.open(location, name) for name in (VARIABLE, LOWER, UPPER, UNTESTED)), tuple(axes))
+
+    def __call__(self, place: Box, values: Array) -> None:
+        *numbers, marks = self.writers
+        for writer, part in zip(numbers, values, strict=False):
+            writer(place[1:], part)
+        samples = tuple(part for axis, part in enumerate(place[1:]) if axis not in self.component_axes)
+        marks(samples, (values[-1] == 1).any(axis=self.component_axes).astype(marks.array.dtype))
+
+
+def chunk_writer(location: Location, template: xr.Dataset) -> "ChunkWriter | BandWriter":
+    return BandWriter.open(location, template) if UNTESTED in template else ChunkWriter.open(location)

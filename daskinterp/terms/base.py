@@ -6,7 +6,7 @@ import copy
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
@@ -14,11 +14,33 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from daskinterp.algebra.blending import Nodes
-from daskinterp.arrays import Array, Rows
+from daskinterp.algebra.learning.forests import Forests
+from daskinterp.algebra.learning.repair import Repair
+from daskinterp.arrays import Array, Box, Rows
 from daskinterp.errors import InputError, suggestion
 from daskinterp.terms.alpha_grid import AlphaGrid
 
 _MOST_SPREADS = 4
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a look at the nodes showed of the record, for choosing terms."""
+
+    ordered: tuple[str, ...] = ()  # the sample dimensions along which neighbours are alike
+    spacing: float | None = None  # if each signal's samples run on into the next signal, how far off that is in alpha
+    day: float | None = None  # the length of a day on the samples' clock
+    directions: tuple[int, ...] = ()  # the components of y that are angles in degrees
+    often_missing: tuple[int, ...] = ()  # the components of y that validation meets the absence of
+    is_complex: bool = False
+
+
+class Clock(NamedTuple):
+    """The labels of the one sample dimension, as numbers. Dates and durations are in days."""
+
+    values: Array
+    dated: bool
+    from_alpha: bool  # they count from the signal's alpha, and are not dates themselves
 
 
 @dataclass(frozen=True)
@@ -32,6 +54,8 @@ class Geometry:
     nodes: Nodes | None = None
     node_rows: Rows | None = None  # set while fitting, when a node must not see its own reference
     causal: bool = False
+    clock: Clock | None = None
+    traits: Traits = Traits()
 
     def width(self, term: Term) -> int:
         return math.prod(term.components(self).values())
@@ -44,11 +68,26 @@ class Typical(NamedTuple):
     spread: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """What a fit learned from a sample of the nodes' values, before it took their moments."""
+
+    repairs: Mapping[str, Repair] = field(default_factory=dict)  # by the name of the input, "y" or "x"
+    forests: Mapping[str, Forests] = field(default_factory=dict)  # by the key of the learner
+    parts: Mapping[str, Array] = field(default_factory=dict)  # while fitting: each learner's (output, node, section)
+
+    def repair_of(self, name: str) -> Repair | None:
+        return self.repairs.get(name.removeprefix("carried "))
+
+
 class Values(Protocol):
     """Evaluates terms on one box of samples. Arrays are (signal, component, *samples)."""
 
     geometry: Geometry
     typical: Mapping[str, Typical]
+    learned: Learned
+    box: Box
+    precision: np.dtype  # the least in which terms are computed
     complete: bool  # no value in sight is missing
 
     def __call__(self, term: Term, rows: Rows) -> Array: ...
@@ -82,6 +121,11 @@ class Term(ABC):
     def copy_of(self, geometry: Geometry, rows: Rows) -> tuple[str, Rows] | None:
         """The input and the stored rows that the term copies when nothing is missing; None if it computes."""
         return None
+
+    @property
+    def follows_y(self) -> bool:
+        """Whether adding a constant to a component of y adds it to that component of the term."""
+        return False
 
     def check(self, geometry: Geometry) -> None:  # noqa: B027
         """Raise InputError if the term makes no sense for this layout."""
@@ -128,6 +172,10 @@ class Input(Term):
 
     def copy_of(self, geometry: Geometry, rows: Rows) -> tuple[str, Rows]:
         return self.name, self.stored_rows(geometry, rows)
+
+    @property
+    def follows_y(self) -> bool:
+        return self.name == "y"
 
     def stored_rows(self, geometry: Geometry, rows: Rows) -> Rows:
         return geometry.positions[self.name][rows] if self.name in geometry.positions else rows
@@ -204,13 +252,21 @@ class AlongDimensions(Operator):
     def is_identity(self) -> bool:
         return not any(self.amounts.values())
 
+    @property
+    def follows_y(self) -> bool:
+        return self.inner.follows_y
 
-def rows_read(term: Term, geometry: Geometry, rows: Rows) -> Iterator[tuple[str, Rows]]:
-    """The stored rows of each input that a term may ask for."""
-    if isinstance(term, Input):
-        yield term.name, term.stored_rows(geometry, rows)
-    for child, at in term.requests(geometry, rows):
-        yield from rows_read(child, geometry, at)
+
+def rows_read(terms: Sequence[Term], geometry: Geometry, rows: Rows) -> Iterator[tuple[str, Rows]]:
+    """The stored rows of each input that some terms may ask for, once for each way of asking."""
+    waiting, seen = [(term, rows) for term in reversed(terms)], {}
+    while waiting:
+        term, at = waiting.pop()
+        if (asked := (id(term), at.tobytes())) not in seen:
+            seen[asked] = term  # held, so that no other term gets its id
+            if isinstance(term, Input):
+                yield term.name, term.stored_rows(geometry, at)
+            waiting += reversed(term.requests(geometry, at))
 
 
 def check_dimensions(term: Term, named: Mapping[str, object], allowed: list[str]) -> None:

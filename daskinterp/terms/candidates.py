@@ -1,13 +1,18 @@
 """The terms that `auto` considers, in families that are taken or left together."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from daskinterp.terms.base import Geometry, Term
+import numpy as np
+
+from daskinterp.terms.base import REFERENCE, Geometry, Term
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.context import Direction, RunOn, TimeOfDay
 from daskinterp.terms.hinges import Hinges
+from daskinterp.terms.learner import Learner
 from daskinterp.terms.median import Median
-from daskinterp.terms.products import Power
+from daskinterp.terms.products import Power, Product
 from daskinterp.terms.shifts import Offset, Shift
 from daskinterp.terms.smoothing import Smooth
 
@@ -15,14 +20,15 @@ _MOST_TERMS = 80
 _SHORTEST_SMOOTHED = 8
 # A few dozen hinges cannot cover more directions than this.
 _MOST_MIXED = 24
+_MOST_LEARNED_FROM, _MOST_LEARNED, _FEWEST_LESSONS = 32, 8, 96
 
 
-def candidate_families(geometry: Geometry, most_columns: int) -> dict[str, list[Term]]:
-    """y itself, then as many families as fit, those that help most often first."""
+def candidate_families(geometry: Geometry, most_columns: int, linear: bool) -> dict[str, list[Term]]:
+    """y itself, then as many families as fit, those that help most often first. `linear` leaves out the curved."""
     families: dict[str, list[Term]] = {}
     taken: list[Term] = []
-    for name, proposed in _proposals(geometry):
-        terms = [term for term in dict.fromkeys(proposed) if term not in taken]
+    for name, proposed in (_for_tables if geometry.traits.spacing else _proposals)(geometry):
+        terms = [term for term in dict.fromkeys(proposed) if term not in taken and not (linear and is_curved(term))]
         fits = sum(map(geometry.width, taken + terms)) <= most_columns and len(taken + terms) <= _MOST_TERMS
         if terms and (fits or not taken):
             families[name] = terms
@@ -30,8 +36,53 @@ def candidate_families(geometry: Geometry, most_columns: int) -> dict[str, list[
     return families
 
 
+def candidate_learner(geometry: Geometry) -> Learner | None:
+    """None where it would cost too much, or could not be held out."""
+    own, nodes = own_signal(geometry), len(geometry.nodes or ())
+    if (
+        geometry.causal
+        or len(geometry.samples) > 1
+        or geometry.width(own) > _MOST_LEARNED_FROM
+        or geometry.width(REFERENCE) > _MOST_LEARNED
+        or nodes * math.prod(geometry.samples.values()) < _FEWEST_LESSONS
+    ):
+        return None
+    return Learner(own, *itertools.chain(*context(geometry).values()))
+
+
+def context(geometry: Geometry) -> dict[str, list[Term]]:
+    """What surrounds a reading in a series, in families."""
+    traits, families = geometry.traits, dict[str, list[Term]]()
+    if len(geometry.samples) == 1 and traits.ordered:
+        ((dim, size),) = geometry.samples.items()
+        steps_a_day = size * (traits.day or 0) / (np.ptp(geometry.clock.values) or 1) if geometry.clock else 0
+        families["sample neighbours"] = [Shift(**{dim: 1}), Shift(**{dim: -1})]
+        families["smoothed"] = [Smooth(**{dim: sigma}) for sigma in ((2, 8, 32) if steps_a_day > 60 else (2, 8))]
+        families["medians"] = [Median(**{dim: 1})]
+        if traits.spacing:
+            run_on = RunOn(traits.spacing, size)
+            families = {name: list(map(run_on.of, terms)) for name, terms in families.items()}
+    if traits.day:
+        families["time of day"] = [TimeOfDay(traits.day)]
+    if traits.directions:
+        families["directions"] = [Direction(traits.directions)]
+    return families
+
+
+def is_curved(term: Term) -> bool:
+    return any(isinstance(part, Power | Product | Hinges | Median | Learner) for part in term.walk())
+
+
 def own_signal(geometry: Geometry) -> Term:
     return Shift(**{geometry.alpha.names[0]: 0})
+
+
+def _for_tables(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
+    """One series cut into windows: what lies a window away says little, and what lies a sample away says much."""
+    general = dict(_proposals(geometry))
+    yield "y", general["y"]
+    yield from context(geometry).items()
+    yield from ((name, general[name]) for name in ("squares", "hinges", "alpha neighbours", "carried"))
 
 
 def _proposals(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
@@ -53,6 +104,7 @@ def _proposals(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
     yield "y", [own_signal(geometry)]
     yield "alpha neighbours", _along_alpha(geometry, 1)
     yield "sample neighbours", along_samples(1)
+    yield from ((name, terms) for name, terms in context(geometry).items() if name in ("time of day", "directions"))
     yield "squares", [square]
     yield "hinges", [Hinges(min(8 * width, 64))] if width <= _MOST_MIXED else []
     yield "alpha neighbours at 2", _along_alpha(geometry, 2)

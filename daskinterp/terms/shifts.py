@@ -110,6 +110,24 @@ class AtRow(Operator):
         return np.broadcast_to(fixed, (len(rows), *fixed.shape[1:]))
 
 
+class Some(Operator):
+    """Some of a term's components, by position: for fitting a few outputs apart."""
+
+    kind = "some"
+
+    def __init__(self, components: list[int]) -> None:
+        self.chosen = components
+
+    def arguments(self) -> dict[str, list[int]]:
+        return {"components": self.chosen}
+
+    def components(self, geometry: Geometry) -> dict[str, int]:
+        return {"chosen": len(self.chosen)}
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        return values(self.inner, rows)[:, self.chosen]
+
+
 def _days(duration: Any, name: str) -> float:
     try:
         if isinstance(duration, str) and not any(map(str.isalpha, duration)) and ":" not in duration:

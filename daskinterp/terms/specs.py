@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from daskinterp.errors import InputError, suggestion
-from daskinterp.terms.base import AlongDimensions, Geometry, Operator, Term
+from daskinterp.terms.base import OBSERVED, AlongDimensions, Geometry, Operator, Term
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.context import Direction, RunOn, TimeOfDay
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.integrals import Integral, Volterra
+from daskinterp.terms.learner import Learner
 from daskinterp.terms.median import Median
 from daskinterp.terms.products import Power, Product
 from daskinterp.terms.shifts import Offset, Shift
@@ -30,7 +32,12 @@ _BUILDERS: dict[str, Callable[..., Term]] = {
     "volterra": Volterra,
     "carried": Carried,
     "precomputed": Precomputed,
+    "run_on": RunOn,
+    "time_of_day": TimeOfDay,
+    "direction": Direction,
 }
+#: These are written as a list of other terms.
+_OF_TERMS: dict[str, Callable[..., Term]] = {"product": Product, "learner": Learner}
 
 
 def term_from_spec(spec: Any, functions: Functions | None = None, allow_import: bool = False) -> Term:
@@ -42,8 +49,8 @@ def term_from_spec(spec: Any, functions: Functions | None = None, allow_import: 
         raise InputError(f"{spec!r} is not a term. Write one as Shift(time=1), or as {{shift: {{time: 1}}}}.")
     kind, arguments = kinds[0], spec[kinds[0]]
     term: Term
-    if kind == "product" and isinstance(arguments, list):
-        term = Product(*(term_from_spec(factor, functions, allow_import) for factor in arguments))
+    if kind in _OF_TERMS and isinstance(arguments, list):
+        term = _OF_TERMS[kind](*(term_from_spec(factor, functions, allow_import) for factor in arguments))
     elif kind == "function":
         term = Function(_find_function(str(arguments), functions or {}, allow_import), str(arguments))
     else:
@@ -74,6 +81,10 @@ def check_terms(terms: Sequence[Term], geometry: Geometry) -> None:
             )
         for part in term.walk():
             part.check(geometry)
+            if part is not term and isinstance(part, Learner):
+                raise InputError(f"{term!r} acts on a learner, whose values are held out only at the nodes themselves.")
+            if isinstance(part, RunOn) and not _runs_on(part.inner, geometry):
+                raise InputError(f"{part!r} can act only on shifts, smoothings and medians along the samples.")
             if _moves_in_alpha(part, geometry) and terms_of_kind([part], Carried):
                 raise InputError(
                     f"{part!r} moves a carried reference in alpha, so the fit would see its own answer. "
@@ -87,9 +98,14 @@ def _moves_in_alpha(term: Term, geometry: Geometry) -> bool:
     return isinstance(term, Integral)
 
 
+def _runs_on(term: Term, geometry: Geometry) -> bool:
+    allowed = (isinstance(part, AlongDimensions | Direction) or part is OBSERVED for part in term.walk())
+    return all(allowed) and not any(_moves_in_alpha(part, geometry) for part in term.walk())
+
+
 def _build(kind: Any, arguments: Any) -> Term:
     if kind not in _BUILDERS:
-        raise InputError(f"{kind!r} is not a kind of term. {suggestion(kind, [*_BUILDERS, 'product', 'function'])}")
+        raise InputError(f"{kind!r} is not a kind of term. {suggestion(kind, [*_BUILDERS, *_OF_TERMS, 'function'])}")
     builder = _BUILDERS[kind]
     try:
         return builder(**arguments) if isinstance(arguments, Mapping) else builder(arguments)

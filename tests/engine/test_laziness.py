@@ -1,5 +1,7 @@
 """What is read, and when."""
 
+from collections import Counter
+
 import dask
 import numpy as np
 import pytest
@@ -28,12 +30,15 @@ def test_a_fit_reads_the_nodes_and_their_halo_once(method):
     assert (len(observed.reads), len(reference.reads)) == (9 * 4, 3)
 
 
-def test_the_automatic_search_is_one_pass():
+def test_the_automatic_search_reads_the_halo_once_and_the_nodes_a_few_times():
     y, x = pair(signals=30, samples=200)
     observed, reference = Watched(y, (1, -1, 50)), Watched(x[NODES], (1, -1, -1))
     assert len(di.fit(observed.array, reference.array).candidates) > 50
     assert observed.signals_read == [node + step for node in NODES for step in range(-3, 4)]
-    assert (len(observed.reads), len(reference.reads)) == (21 * 4, 3)
+    reads = Counter(observed.reads)
+    assert {count for (signal, *_), count in reads.items() if signal + 1 not in NODES and signal not in NODES} == {1}
+    # To look at them, to grow the learner, for the moments, to count what was mended, and for the residuals.
+    assert (max(reads.values()), len(reference.reads)) == (5, 5 * 3)
 
 
 @pytest.mark.parametrize("method", METHODS)

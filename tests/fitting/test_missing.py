@@ -24,13 +24,14 @@ def test_the_estimate_is_missing_exactly_where_y_is(method, gap):
     y, x = (array.where(rng.random(array.shape) > 0.05, gap) for array in pair(samples=100))
     y[3] = y[6, :, :50] = gap
     model = di.fit(scrambled(rng, y), x[NODES], **options(method))
-    found, absent = plain(model.apply(scrambled(rng, y))), ~np.isfinite(y.values).all(axis=1)
+    # The default does without a component; the other methods need them all.
+    enough = np.any if method == "auto" else np.all
+    found, absent = plain(model.apply(scrambled(rng, y))), ~enough(np.isfinite(y.values), axis=1)
     np.testing.assert_array_equal(np.isnan(found), np.broadcast_to(absent[:, None], found.shape))
     assert not np.isinf(found).any()
-    assert (model.missing.samples, model.missing.out_of) == (
-        (absent | ~np.isfinite(x.values).all(axis=1))[NODES].sum(),
-        300,
-    )
+    lost = (absent[:, None] | ~np.isfinite(x.values))[NODES]
+    expected = lost.sum(axis=(0, 2)).min() if method == "auto" else lost.any(axis=1).sum()
+    assert (model.missing.samples, model.missing.out_of) == (expected, 300)
 
 
 def test_the_papers_filter_takes_each_signals_moments_from_its_usable_samples():
@@ -58,8 +59,11 @@ def test_a_component_missing_throughout_is_dropped_and_reported(method):
         assert found[:, 2].isnull().all()
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("lost", ["x", "one component of x", "y"])
+@pytest.mark.parametrize(
+    ("method", "lost"),
+    [(method, lost) for method in METHODS for lost in ("x", "y")]
+    + [(method, "one component of x") for method in METHODS[1:]],
+)
 def test_a_node_with_nothing_usable_is_dropped_with_a_warning(method, lost):
     y, x = pair()
     {"x": x[5], "one component of x": x[5, 0], "y": y[5]}[lost][...] = np.nan

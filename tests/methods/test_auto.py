@@ -108,7 +108,7 @@ def test_the_stacked_width_is_what_the_workers_can_hold():
     def width(memory):
         workers = Workers(1, 1, memory * 2**20)
         stack = choose_terms(match(y, x, None, Auto(Options())), workers)
-        stack.moments_pass.cost("fit").check(workers)
+        stack.moments_pass().cost("fit").check(workers)
         return sum(map(stack.matched.inputs.geometry.width, stack.terms))
 
     assert width(400) < width(4000) <= 512

@@ -62,7 +62,7 @@ def test_a_loaded_model_is_the_same(options, dtype, tmp_path):
     xr.testing.assert_identical(loaded.apply(y), model.apply(y))
     pd.testing.assert_frame_equal(loaded.candidates, model.candidates)
     assert (repr(loaded), loaded.terms, loaded.missing) == (repr(model), model.terms, model.missing)
-    assert tree.attrs["daskinterp_format_version"] == 1
+    assert tree.attrs["daskinterp_format_version"] == 2
     assert tree["candidates/score"].size == len(model.candidates)
     assert "<b>" not in loaded._repr_html_()
     assert not any("pickle" in file.read_text() for file in tmp_path.rglob("zarr.json"))
@@ -74,6 +74,23 @@ def test_format_1_still_gives_its_estimate(solver):
     model = di.load(FIXTURES / "model-v1" / f"{solver}.zarr")
     np.testing.assert_allclose(model.apply(expected.y), expected[solver], atol=1e-9)
     assert model.solver == solver
+
+
+def test_format_1_gives_a_normal_interval_of_its_stated_error():
+    y, model = xr.open_zarr(FIXTURES / "model-v1" / "expected.zarr").y, di.load(FIXTURES / "model-v1" / "local.zarr")
+    band = model.interval(y.sel(alpha=slice(model.nodes[0], model.nodes[-1])), 0.95)
+    np.testing.assert_allclose((band.upper - band.lower) / model.expected_error, 2 * 1.959964, rtol=1e-6)
+
+
+def test_format_2_still_gives_its_estimate_and_interval():
+    expected, model = (
+        xr.open_zarr(FIXTURES / "model-v2" / "expected.zarr"),
+        di.load(FIXTURES / "model-v2" / "auto.zarr"),
+    )
+    band = model.interval(expected.y)
+    assert "Learner" in repr(model.terms)
+    for name in ("estimate", "lower", "upper", "untested"):
+        np.testing.assert_allclose(band[name], expected[name], atol=1e-6)
 
 
 def test_carried_references_and_large_weights_are_read_only_when_used(saved, monkeypatch):
@@ -122,11 +139,12 @@ def test_nothing_is_overwritten_unasked(saved, tmp_path):
     ("damage", "message"),
     [
         (shutil.rmtree, "no model at"),
-        (lambda path: edit_attributes(path, daskinterp_format_version=2), "version 2.*Upgrade"),
+        (lambda path: edit_attributes(path, daskinterp_format_version=3), "version 3.*Upgrade"),
         (lambda path: edit_attributes(path, term_widths=[1]), "damaged"),
         (lambda path: shutil.rmtree(path / "intercepts" / "c"), "damaged"),
         (lambda path: shutil.rmtree(path / "weights" / "c"), "damaged"),
         (lambda path: shutil.rmtree(path / "candidates"), "damaged"),
+        (lambda path: shutil.rmtree(path / "uncertainty" / "near" / "c"), "damaged"),
         (lambda path: (path / "intercepts" / "c" / "0" / "0").write_bytes(b"junk"), "damaged"),
     ],
 )

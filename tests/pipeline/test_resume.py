@@ -101,7 +101,8 @@ def test_appended_signals_compute_themselves_and_their_halo(tmp_path, settings, 
     project.append("y", y[16:])
     assert list(project.run()) == ["apply"]
     assert {8, 9} <= set(rewritten(before, chunk_stamps(project.out / "estimate.zarr"))) <= {*halo, 8, 9}
-    assert_same(project.estimate(), project.undisturbed())
+    # The stated error refers to the record as it was at the fit.
+    assert_same(*(one.drop_vars("expected_error") for one in (project.estimate(), project.undisturbed())))
 
 
 def test_a_new_reference_refits(project):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from daskinterp.algebra.selection.validation import Evidence
+from daskinterp.algebra.wiener import Setting
 
 Terms: TypeAlias = tuple[int, ...]
 #: Bandwidth, ridge and shrinkage.
@@ -21,6 +22,7 @@ _GRIDS = [
     ((0.0, 1.0, 3.0), (0.0, 0.03), (0.3,), (0.3,)),
     ((0.0, 1.0), (0.01,), (), ()),
 ]
+_TOWARD_OBSERVED = (0.3, 3.0, 30.0, 300.0, 3e3, 3e4, math.inf)
 _FEWEST_FOLDS, _ENOUGH_FOLDS, _MOST_FOLDS = 2, 8, 32
 _LEAST_FLOPS = 1.5e11
 _FLOPS_OF_A_CALL = 2e6
@@ -36,10 +38,21 @@ class SearchSpace:
     automatic: bool = False  # also try cautious filters, and average the best candidates
     paper_terms: Terms = ()  # try the paper's filter too, with these
     carrying: Terms = ()  # these tie a model to its samples, so they are used only where they clearly help
+    curved: Terms = ()  # these are not linear in y
+    context: Terms = ()  # the fallback has these even if they did not help near the nodes
+    observed: int | None = None  # y itself, if it is an estimate of x already
+    learner: int | None = None  # in no family, since it is averaged in
 
     @property
     def quick_penalties(self) -> list[Penalties]:
-        return self._allowed(_QUICK)
+        return self.allowed(_QUICK)
+
+    def toward_observed(self, terms: Terms) -> list[Setting]:
+        """Filters that shrink toward y itself. The last shrinkage leaves only an offset."""
+        if self.observed is None:
+            return []
+        penalties = self.allowed((math.inf, math.inf, shrinkage) for shrinkage in _TOWARD_OBSERVED)
+        return [Setting(terms if one[2] < 1e3 else (self.observed,), *one, self.observed) for one in penalties]
 
     def affordable(self, evidence: Evidence) -> tuple[list[Penalties], int]:
         """The penalties to try and the number of folds, for about as much arithmetic as the moments took."""
@@ -53,7 +66,7 @@ class SearchSpace:
                 itertools.product(bandwidths, ridges, [0.0]),
                 itertools.product(bandwidths, cautious_ridges, shrinkages),
             )
-            penalties = self._allowed([_POOLED, *plain, *cautious])
+            penalties = self.allowed([_POOLED, *plain, *cautious])
             rounds = len(self.families) - 1
             work = (len(penalties) + rounds) * solving + (len(bandwidths) + rounds) * pooling
             # Each fold solves at two nodes.
@@ -62,7 +75,7 @@ class SearchSpace:
                 break
         return penalties, min(max(folds, _FEWEST_FOLDS), _MOST_FOLDS)
 
-    def _allowed(self, proposed: Iterable[Penalties]) -> list[Penalties]:
+    def allowed(self, proposed: Iterable[Penalties]) -> list[Penalties]:
         allowed = (
             (
                 bandwidth if self.bandwidth is None else self.bandwidth,

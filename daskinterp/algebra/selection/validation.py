@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskinterp.algebra.blending import Nodes
+from daskinterp.algebra.caution import contiguous_parts
 from daskinterp.algebra.interpolation import signal_filter, term_slices, term_transform
 from daskinterp.algebra.moments import Moments, pool, squared_error
-from daskinterp.algebra.wiener import LocalSolver, Setting
+from daskinterp.algebra.wiener import Columns, LocalSolver, Setting
 from daskinterp.arrays import Array
 
 # A net leaves half a spacing past each outer node. Under linear drift, its mean error is this share of a fold's.
@@ -26,6 +27,8 @@ class Evidence:
     center: bool
     samples: int  # in one signal, usable or not
     loudest: Array  # (entry, column): the most that the column's component varied, at a node or beside it
+    sensor_of: Array  # for each column, as `Columns` has them
+    output_of: Array
 
     @property
     def width(self) -> int:
@@ -44,7 +47,8 @@ class Evidence:
 
     def solver(self, usable: Array | None = None) -> LocalSolver:
         usable = np.ones(len(self.node_of), dtype=bool) if usable is None else usable
-        return LocalSolver(self.moments, usable.astype(float), self.term_columns, self.center, self.usual)
+        known = Columns(self.usual, self.sensor_of, self.output_of)
+        return LocalSolver(self.moments, usable.astype(float), self.term_columns, self.center, known)
 
     def distances(self, node: int) -> Array:
         return self.nodes.distances(self.nodes.points[node])[self.node_of]
@@ -57,8 +61,15 @@ class Evidence:
         chosen = [self.term_columns[term] for term in terms]
         columns = np.concatenate([*chosen, np.arange(self.width, self.moments.mean.shape[-1])])
         term_columns = column_ranges(list(map(len, chosen)))
-        loudest = self.loudest[:, columns[columns < self.width]]
-        return replace(self, moments=self.moments.columns(columns), term_columns=term_columns, loudest=loudest)
+        own = columns[columns < self.width]
+        return replace(
+            self,
+            moments=self.moments.columns(columns),
+            term_columns=term_columns,
+            loudest=self.loudest[:, own],
+            sensor_of=self.sensor_of[own],
+            output_of=self.output_of[own],
+        )
 
     def up_to(self, nodes: int) -> "Evidence":
         entries = slice(int((self.node_of < nodes).sum()))
@@ -102,6 +113,34 @@ def make_folds(evidence: Evidence, most: int) -> list[Fold]:
         everything = np.ones(1, dtype=bool)
         folds.append(Fold(everything, everything, np.zeros(1, dtype=int), np.ones(1)))
     return folds[: max(most, 2)]
+
+
+def run_folds(evidence: Evidence, parts: int) -> list[Fold]:
+    """Leave out each of some runs of entries; if causal, with all that come after it."""
+    part_of = contiguous_parts(evidence.moments.count, parts)
+    numbers = np.unique(part_of)[int(evidence.nodes.causal) :]
+    if part_of.min() == part_of.max():
+        return make_folds(evidence, 2)
+    return [
+        _across(evidence, part_of < part if evidence.nodes.causal else part_of != part, part_of == part)
+        for part in numbers
+    ]
+
+
+def _across(evidence: Evidence, train: Array, test: Array) -> Fold:
+    """The filter is the one that the middle of the test would get."""
+    known, asked = np.unique(evidence.node_of[train]), evidence.node_of[test]
+    blend = evidence.nodes[known].blend(evidence.nodes.points[[asked[len(asked) // 2]]])
+    used = blend.shares[0] > 0
+    return Fold(train, test, known[blend.nodes[0][used]], blend.shares[0][used], blend.beyond[0])
+
+
+def fold_gaps(evidence: Evidence, folds: list[Fold]) -> Array:
+    """From each entry that the folds test to the nearest node that they fit on."""
+    nodes, node_of = evidence.nodes, evidence.node_of
+    return np.concatenate(
+        [nodes[np.unique(node_of[one.train])].nearest(nodes.points[node_of[one.test]], nodes.extent) for one in folds]
+    )
 
 
 def fold_shares(evidence: Evidence, folds: list[Fold], terms: Sequence[int]) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from dask.array.core import normalize_chunks
@@ -30,6 +30,7 @@ _DRIVER_BYTES_A_SIGNAL = 200
 class Blocking:
     application: Application
     workers: Workers
+    _footprints: dict[tuple[int, ...], Footprint] = field(default_factory=dict, compare=False, repr=False)
 
     def lazy_chunks(self) -> dict[str, tuple[int, ...]]:
         """For `model.apply`: y's own chunks where they will do, and never joined along alpha."""
@@ -118,6 +119,10 @@ class Blocking:
             matrices = one_filter * (2 * min(len(app.weights), max(nearby, app.nodes_a_key)) + 3 * signals)
         # Only the stack is in double precision, and the terms are in the data's.
         piece_bytes = signals * width * math.prod(piece) * (itemsize + 3 * app.dtype.itemsize) // 4
+        if app.filter.band:
+            # Its working arrays are in double precision: a few of y, and a few more of the estimate.
+            columns = 3 * len(app.filter.kept_observed) + 8 * len(app.filter.kept_outputs)
+            piece_bytes += signals * math.prod(piece) * columns * 8 // 4
         memory = task_memory(extract, self._written(step), piece_bytes, matrices)
         tasks = shapes.count(block, app.sizes) * (2 if self._first_pass(block) else 1)
         read, written = tasks * self._footprint(block).decoded, self._written(app.sizes)
@@ -184,5 +189,7 @@ class Blocking:
 
     def _footprint(self, shape: Shape) -> Footprint:
         app = self.application
-        rows, box = app.split(shapes.middle(shape, app.sizes, list(app.sizes)))
-        return app.inputs.footprint(app.filter.terms_read, rows, box)
+        if (key := tuple(shape[dim] for dim in app.sizes)) not in self._footprints:
+            rows, box = app.split(shapes.middle(shape, app.sizes, list(app.sizes)))
+            self._footprints[key] = app.inputs.footprint(app.filter.terms_read, rows, box)
+        return self._footprints[key]

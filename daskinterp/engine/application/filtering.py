@@ -13,10 +13,11 @@ from daskinterp.algebra.interpolation import signal_filter
 from daskinterp.algebra.moments import Moments, block_moments, concatenate, merge
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
+from daskinterp.engine.application.band import BAND_PARTS, Band
 from daskinterp.engine.application.shared_moments import SharedMoments
 from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.reading.block import Block, halo_of, piece_shape
-from daskinterp.terms.base import OBSERVED, Geometry, Term
+from daskinterp.terms.base import OBSERVED, Geometry, Term, per_component
 
 #: B and b for some of a block's rows, which are given as a slice of them.
 Coefficients: TypeAlias = Callable[[Block, Rows, slice], tuple[Array, Array]]
@@ -39,7 +40,9 @@ class Filter:
     center: bool
     per_signal: bool  # the paper's filter, whose R comes from each signal
     free_gains: Mapping[tuple[int, int], Array] = field(default_factory=dict)
-    has_fallback: bool = False  # each node has a second filter, without the carried reference
+    has_fallback: bool = False  # each node has a second filter, for alphas far from the nodes
+    bounds: Array | None = None  # (2, component of x)
+    band: Band | None = None  # with one, the outputs are each of BAND_PARTS in turn
 
     @cached_property
     def widths(self) -> list[int]:
@@ -52,7 +55,7 @@ class Filter:
     def pieces(self, geometry: Geometry, shape: Sequence[int]) -> tuple[int, ...]:
         width, outputs = sum(self.widths), self.intercepts.shape[1]
         matrix = width * (outputs + width * self.per_signal)
-        return piece_shape(shape, max(width, outputs), halo_of(self.terms, geometry), matrix)
+        return piece_shape(shape, max(width, outputs * (4 if self.band else 1)), halo_of(self.terms, geometry), matrix)
 
     def blend(self, geometry: Geometry, rows: Rows) -> Blend:
         """Each signal's shares of the nodes' filters."""
@@ -63,19 +66,21 @@ class Filter:
     def apply(
         self, block: Block, rows: Rows, box: Box, step: int, coefficients: Coefficients, dtype: np.dtype
     ) -> Iterator[Array]:
-        """The estimate, as (signal, component, *samples), for `step` signals at a time."""
+        """The estimate, as (signal, part, component, *samples), for `step` signals at a time."""
         signals, *shape = self.pieces(block.geometry, boxes.shape_of(box))
+        parts = len(BAND_PARTS) if self.band else 1
         for span in self._steps(block, rows, step):
-            estimate = np.empty((span.stop - span.start, len(self.kept_outputs), *boxes.shape_of(box)), dtype)
-            estimate[:, ~self.kept_outputs] = np.nan
+            found = np.empty((span.stop - span.start, parts, len(self.kept_outputs), *boxes.shape_of(box)), dtype)
+            found[:, :, ~self.kept_outputs] = np.nan
             with one_blas_thread():
                 for (batch,) in boxes.cut((span,), [signals]):
                     weights, intercepts = (part.astype(dtype, copy=False) for part in coefficients(block, rows, batch))
                     for piece in boxes.cut(box, shape):
                         (among,) = boxes.within((batch,), (span,))
-                        target = estimate[among, :, *boxes.within(piece, box)]
-                        self._multiply(weights, self._stack(block, rows[batch], piece, dtype), intercepts, target)
-            yield estimate
+                        target = found[among, :, :, *boxes.within(piece, box)]
+                        self._multiply(weights, self._stack(block, rows[batch], piece, dtype), intercepts, target[:, 0])
+                        self._finish(block, rows[batch], piece, target)
+            yield found
 
     def first_pass(self, block: Block, rows: Rows, box: Box, step: int) -> Moments:
         shared = SharedMoments()
@@ -110,6 +115,18 @@ class Filter:
                 block.move_to(self.terms_read, rows[start : start + step])
             yield slice(start, min(start + step, len(rows)))
 
+    def _finish(self, block: Block, rows: Rows, box: Box, target: Array) -> None:
+        """Add the band, and hold all within the bounds."""
+        if self.band:
+            kept = self.kept_outputs
+            for part, values in enumerate(
+                self.band.around(target[:, 0, kept], self.kept_observed, block, rows, box), 1
+            ):
+                target[:, part, kept] = values
+        if self.bounds is not None:
+            low, high = (per_component(bound, target[:, 0]) for bound in _inside(self.bounds, target.dtype))
+            np.clip(target[:, :3], low, high, out=target[:, :3])
+
     def _multiply(self, weights: Array, stack: Array, intercepts: Array, target: Array) -> None:
         in_place = target.ndim == 3 and self.kept_outputs.all()
         values = np.matmul(weights, stack, out=target if in_place else None)
@@ -128,3 +145,11 @@ class Filter:
             missing = np.isnan(own[:, self.kept_observed]).any(axis=1)
             np.copyto(stack, np.nan, where=missing.reshape(len(rows), 1, -1))
         return stack
+
+
+def _inside(bounds: Array, dtype: np.dtype) -> Array:
+    """The bounds in the estimate's precision, rounded inward."""
+    with np.errstate(over="ignore"):
+        rounded = bounds.astype(dtype)
+    outside = np.array([rounded[0] < bounds[0], rounded[1] > bounds[1]])
+    return np.where(outside, np.nextafter(rounded, rounded[::-1]), rounded)

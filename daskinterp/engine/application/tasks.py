@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +16,15 @@ from dask.task_spec import List, TaskRef
 from daskinterp.algebra.moments import Moments, merge
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
+from daskinterp.engine.application.band import BAND_PARTS, Band
 from daskinterp.engine.application.coefficients import FromFirstPass, FromNodes, FromSignal
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.engine.graph import Graph, inline, packed
 from daskinterp.engine.reading.block import Block
 from daskinterp.engine.reading.inputs import Inputs
 
+#: The first dimension of an application with a band.
+PART = "daskinterp part"
 _WEIGHTS_A_KEY = 4 * 2**20
 _MOST_SENT_VALUES = 2**22
 
@@ -129,6 +132,16 @@ class Application:
             ("weights", start),
             lambda: graph.add("weights", _load, self.weights[start : start + self.nodes_a_key], dtype),
         )
+
+
+def with_band(application: Application, band: Band) -> Application:
+    components = {PART: len(BAND_PARTS), **application.components}
+    return replace(
+        application,
+        filter=replace(application.filter, band=band),
+        components=components,
+        dims=(PART, *application.dims),
+    )
 
 
 def _moments_in_turn(filter: Filter, blocks: list[Block], rows: Rows, sample_boxes: list[Box], step: int) -> Moments:

@@ -10,7 +10,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from daskinterp.algebra.moments import WHOLE, Moments, Tile, block_moments, concatenate, join_tiles, merge
-from daskinterp.arrays import Array, Box, Rows
+from daskinterp.arrays import Array, Box, Rows, section_edges
 from daskinterp.engine import boxes
 from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.graph import Graph
@@ -137,7 +137,7 @@ class MomentsPass:
         """Runs of the longest sample dimension: neighbouring samples are alike, so they are held out together."""
         box = self.inputs.all_samples
         axis = int(np.argmax(boxes.shape_of(box)))
-        edges = np.linspace(0, box[axis].stop, self.sections + 1).astype(int).tolist()
+        edges = section_edges(box[axis].stop, self.sections)
         return [(*box[:axis], slice(*span), *box[axis + 1 :]) for span in itertools.pairwise(edges)]
 
     @cached_property

@@ -47,7 +47,7 @@ def task_memory(extract: Footprint, written: int, piece: int, matrices: int) -> 
     being encoded. A piece is held as terms, as their masked copies, and as the stack.
     """
     passing = max(extract.held + extract.scratch, 2 * written)
-    return extract.blocks + extract.held + written + passing + 4 * piece + matrices
+    return extract.blocks + extract.held + extract.mended + written + passing + 4 * piece + matrices
 
 
 def remedy(extract: Footprint, matrices: int) -> str:

@@ -1,15 +1,17 @@
 """Terms evaluated on what one task has read, a cache-sized piece at a time."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskinterp.algebra.learning.repair import Repair
 from daskinterp.arrays import Array, Box, Rows, distinct
 from daskinterp.engine import boxes
 from daskinterp.engine.reading.extracts import Extract, SlidingExtract
-from daskinterp.terms.base import OBSERVED, Geometry, Term, Typical, rows_read
+from daskinterp.terms.base import OBSERVED, Geometry, Learned, Term, Typical, rows_read
 
 #: Stacked values in a piece: enough to keep BLAS at full speed, few enough to stay in cache.
 _PIECE = 2**20
@@ -41,6 +43,7 @@ class _Piece:
 
     def __post_init__(self) -> None:
         self.geometry, self.typical, self.complete = self.block.geometry, self.block.typical, self.block.complete
+        self.learned, self.precision = self.block.learned, self.block.precision
 
     def __call__(self, term: Term, rows: Rows) -> Array:
         key = term.key, rows.tobytes()
@@ -63,16 +66,22 @@ class Block:
         geometry: Geometry,
         precision: np.dtype,
         typical: Mapping[str, Typical],
+        learned: Learned,
         names: Sequence[str],
         extracts: Sequence[Extract | SlidingExtract],
     ) -> None:
         self.geometry, self.precision, self.typical = geometry, precision, typical
         self._extracts = dict(zip(names, extracts, strict=True))
+        self.learned = learned
+        self._ready: dict[str, Extract] | None = None
+        # By the identity of each run as it was read, so that sliding on does not mend it again.
+        self._mended: dict[int, tuple[Array, Array]] = {}
         self._buffers: dict[np.dtype, Array] = {}
 
     def move_to(self, terms: Sequence[Term], rows: Rows) -> None:
         """From now on, hold only what these terms need at these rows."""
-        asked = [found for term in terms for found in rows_read(term, self.geometry, rows)]
+        asked = list(rows_read(terms, self.geometry, rows))
+        self._ready = None
         for name, extract in self._extracts.items():
             extract.move_to(distinct(*(at for other, at in asked if other == name)))
 
@@ -80,10 +89,34 @@ class Block:
         """Let go of all that was read. The block is of no more use."""
         self._extracts.clear()
         self._buffers.clear()
+        self._ready, self._mended = None, {}
 
     @property
     def extracts(self) -> dict[str, Extract]:
-        return {name: extract.held for name, extract in self._extracts.items()}
+        """The inputs as terms see them: mended, where the fit learned how."""
+        if self._ready is None:
+            self._ready = {name: extract.held for name, extract in self._extracts.items()}
+            held = {id(values) for extract in self._ready.values() for _, values in extract.runs}
+            self._mended = {run: pair for run, pair in self._mended.items() if run in held}
+            for name, extract in self._ready.items():
+                if repair := self.learned.repair_of(name):
+                    self._ready[name] = extract.mended(functools.partial(self._mend, repair))
+        return self._ready
+
+    def as_read(self, name: str) -> Extract:
+        return self._extracts[name].held
+
+    def changed(self, name: str, rows: Rows, box: Box) -> Array | None:
+        """Which values of an input were filled in or taken out, at its stored rows; None if surely none was."""
+        if self.extracts[name] is self.as_read(name):
+            return None
+        before, after = self.as_read(name).take(rows, box), self.extracts[name].take(rows, box)
+        return (before != after) & (np.isfinite(before) | np.isfinite(after))
+
+    def _mend(self, repair: Repair, values: Array) -> Array:
+        if id(values) not in self._mended:
+            self._mended[id(values)] = values, repair.mend(values)
+        return self._mended[id(values)][1]
 
     @property
     def complete(self) -> bool:

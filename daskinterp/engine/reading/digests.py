@@ -17,8 +17,10 @@ def term_digests(terms: Sequence[Term], geometry: Geometry, rows: Rows, signatur
         if isinstance(term, Input):
             known = signatures.get(term.name)
             return np.zeros(len(rows), np.uint64) if known is None else known[term.stored_rows(geometry, rows)]
+        # A term that reads nothing, as the time of day, has no requests.
         return combine(
-            [
+            [np.zeros(len(rows), np.uint64)] * (not term.children)
+            + [
                 running(term)[at] if isinstance(term, Integral) and child == term.scan else digest(child, at)
                 for child, at in term.requests(geometry, rows)
             ]

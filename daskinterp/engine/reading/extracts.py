@@ -16,7 +16,7 @@ class Extract:
     """Some signals on one box of samples, in the runs in which they were read."""
 
     def __init__(self, box: Box, runs: list[Run]) -> None:
-        self._box, self._runs = box, [values for _, values in runs]
+        self.runs, self._box, self._runs = runs, box, [values for _, values in runs]
         rows = np.concatenate([rows for rows, _ in runs])
         order = np.argsort(rows, kind="stable")
         self._rows = rows[order]
@@ -29,6 +29,14 @@ class Extract:
     @property
     def held(self) -> "Extract":
         return self
+
+    def mended(self, mend: Callable[[Array], Array]) -> "Extract":
+        """Itself, if `mend` gives back each run as it is."""
+        runs = [(rows, mend(values)) for rows, values in self.runs]
+        if all(new is old for (_, new), old in zip(runs, self._runs, strict=True)):
+            return self
+        dtype = np.result_type(*(values for _, values in runs))
+        return Extract(self._box, [(rows, values.astype(dtype, copy=False)) for rows, values in runs])
 
     @property
     def dtype(self) -> np.dtype:

@@ -14,7 +14,7 @@ from daskinterp.engine.graph import Graph, inline
 from daskinterp.engine.reading.block import Block, halo_of
 from daskinterp.engine.reading.scan import Scan
 from daskinterp.engine.reading.sources import Footprint, Source
-from daskinterp.terms.base import Geometry, Term, Typical, rows_read
+from daskinterp.terms.base import Geometry, Learned, Term, Typical, rows_read
 from daskinterp.terms.integrals import Integral
 from daskinterp.terms.specs import terms_of_kind
 
@@ -36,6 +36,7 @@ class Inputs:
     sources: Mapping[str, Source]
     precision: np.dtype
     typical: Mapping[str, Typical] | TaskRef = field(default_factory=dict)
+    learned: Learned = field(default_factory=Learned)
 
     @property
     def all_samples(self) -> Box:
@@ -57,12 +58,17 @@ class Inputs:
         needs = self._needs(terms, rows, box)
         extracts = [need.provider.extract(graph, need.rows, need.box) for need in needs.values()]
         typical = self.typical if isinstance(self.typical, TaskRef) else graph.constant(self.typical)
-        return inline(Block, graph.constant(self.geometry), self.precision, typical, list(needs), List(*extracts))
+        geometry, learned = graph.constant(self.geometry), graph.constant(self.learned)
+        return inline(Block, geometry, self.precision, typical, learned, list(needs), List(*extracts))
 
     def footprint(self, terms: Sequence[Term], rows: Rows, box: Box) -> Footprint:
-        parts = [need.provider.footprint(need.rows, need.box) for need in self._needs(terms, rows, box).values()]
-        held, decoded, scratch, blocks = zip(*parts, strict=True)
-        return Footprint(sum(held), sum(decoded), max(scratch), sum(blocks))
+        parts = {
+            name: need.provider.footprint(need.rows, need.box) for name, need in self._needs(terms, rows, box).items()
+        }
+        held, decoded, scratch, blocks, _ = zip(*parts.values(), strict=True)
+        sizes = {name: self.sources[name].variable.dtype.itemsize for name in parts if self.learned.repair_of(name)}
+        mended = sum(parts[name].held // size * max(size, 4) for name, size in sizes.items())
+        return Footprint(sum(held), sum(decoded), max(scratch), sum(blocks), mended)
 
     def slides(self, terms: Sequence[Term]) -> bool:
         """Whether a task reads all that it needs itself, and so can hold a little at a time."""
@@ -75,16 +81,23 @@ class Inputs:
         providers |= {term.scan.name: Scan(self, term) for term in terms_of_kind(terms, Integral)}
         asked: dict[str, list[Rows]] = {}
         users: dict[str, list[Term]] = {}
+        by_halo: dict[tuple[int, ...], list[Term]] = {}
         for term in terms:
-            for name, at in rows_read(term, self.geometry, rows):
+            by_halo.setdefault(halo_of([term], self.geometry), []).append(term)
+        for alike in by_halo.values():
+            for name, at in rows_read(alike, self.geometry, rows):
                 asked.setdefault(name, []).append(at)
-                users.setdefault(name, []).append(term)
+                users.setdefault(name, []).append(alike[0])
         shape = self.geometry.samples.values()
         return {
             name: Need(
                 providers[name],
                 distinct(*parts),
-                boxes.grow(box, halo_of(users[name], self.geometry), shape),
+                boxes.grow(box, self._halo(name, users[name]), shape),
             )
             for name, parts in asked.items()
         }
+
+    def _halo(self, name: str, users: Sequence[Term]) -> list[int]:
+        halo, repair = halo_of(users, self.geometry), self.learned.repair_of(name)
+        return np.add(halo, repair.halo if repair else 0).tolist()

@@ -30,6 +30,7 @@ class Footprint(NamedTuple):
     decoded: int  # whole chunks, which may be far more than what is held
     scratch: int  # in use while the task decodes them
     blocks: int = 0  # dask's, which stay for as long as the task runs
+    mended: int = 0  # a copy, made only if a value is wild or a sensor is missing
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,9 +17,10 @@ from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.resume.ledger import Ledger
 from daskinterp.pipeline.resume.output import Output
 from daskinterp.storage.estimate_store import (
+    VARIABLE,
     VERSION,
-    ChunkWriter,
     chunk_key,
+    chunk_writer,
     create_estimate,
     mark_complete,
     stored_chunks,
@@ -42,7 +43,7 @@ class Applying:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self._recipe, self._signal_digests, self.estimate.template.coords.to_dataset())
+        return fingerprint(self._recipe, self.signal_digests, self.estimate.template.coords.to_dataset())
 
     def is_done(self) -> bool:
         attrs = root_attributes(self.output.estimate)
@@ -99,7 +100,11 @@ class Applying:
         tell()
         with ledger.marking() as mark:
             self.estimate.write(
-                workers, self._chunk_of(self._staging), ~ledger.written, ChunkWriter.open(self._staging), written
+                workers,
+                self._chunk_of(self._staging),
+                ~ledger.written,
+                chunk_writer(self._staging, self.estimate.template),
+                written,
             )
 
     @property
@@ -114,11 +119,12 @@ class Applying:
 
     @cached_property
     def _recipe(self) -> str:
-        template, y, chunks = self.estimate.template, self.estimate.y, self.data.pipeline.estimate.chunks
-        return fingerprint(self.model_digest, template.dims, template.dtype.name, y.sizes(y.sample_dims), chunks)
+        template, y, pipeline = self.estimate.template[VARIABLE], self.estimate.y, self.data.pipeline
+        layout = template.dims, template.dtype.name, y.sizes(y.sample_dims), pipeline.estimate.chunks
+        return fingerprint(self.model_digest, *layout, *filter(None, [pipeline.interval]))
 
     @cached_property
-    def _signal_digests(self) -> Array:
+    def signal_digests(self) -> Array:
         read = self.estimate.digests(self.data.signatures)
         # A signal's own alpha picks its filter, even if no term reads that signal.
         return combine([read, *label_hashes(self.data.y.labels())])
@@ -140,8 +146,7 @@ class Applying:
             "chunk": chunk,
             "provenance": json.dumps(self._provenance()),
         }
-        chunks = tuple(chunk.get(str(dim), size) for dim, size in template.sizes.items())
-        create_estimate(self._staging, template, chunks, attrs)
+        create_estimate(self._staging, template, chunk, attrs)
         ledger = Ledger(file, self._chunk_digests(chunk), np.zeros(self._grid(chunk), dtype=bool))
         ledger.save()
         return ledger
@@ -155,19 +160,21 @@ class Applying:
 
     def _present(self, store: Location) -> Array:
         """Which of this estimate's chunks the store has a file for, whatever its ledger says."""
-        present = np.zeros(self._grid(self._chunk_of(store)), dtype=bool)
-        axes = self.estimate.template.get_axis_num(self.estimate.sizes)
-        for index in stored_chunks(store):
-            with suppress(IndexError):  # an earlier estimate can have more signals
-                present[tuple(index[axis] for axis in axes)] = True
-        return present
+        variables = self.estimate.template.data_vars
+        present = np.zeros((len(variables), *self._grid(self._chunk_of(store))), dtype=bool)
+        for number, (name, part) in enumerate(variables.items()):
+            axes = part.get_axis_num(self.estimate.sizes)
+            for index in stored_chunks(store, str(name)):
+                with suppress(IndexError):  # an earlier estimate can have more signals
+                    present[number, *(index[axis] for axis in axes)] = True
+        return np.asarray(present.all(axis=0))
 
     def _chunk_digests(self, chunk: dict[str, int]) -> Array:
         y = self.estimate.y
         shape = tuple(y.sizes(y.alpha_dims).values())
-        salt = np.full(len(self._signal_digests), int(fingerprint(self._recipe, chunk)[:16], 16), np.uint64)
+        salt = np.full(len(self.signal_digests), int(fingerprint(self._recipe, chunk)[:16], 16), np.uint64)
         places = [index.astype(np.uint64) for index in np.unravel_index(np.arange(len(salt)), shape)]
-        digests = combine([self._signal_digests, salt, *places]).reshape(shape)
+        digests = combine([self.signal_digests, salt, *places]).reshape(shape)
         for axis, dim in enumerate(y.alpha_dims):
             digests = np.add.reduceat(digests, np.arange(0, shape[axis], chunk[dim]), axis)
         return digests
@@ -188,13 +195,17 @@ class Applying:
         }
 
     def _reuse(self, ledger: Ledger) -> None:
-        sizes, dims = self.estimate.sizes, self.estimate.template.dims
+        sizes, variables = self.estimate.sizes, self.estimate.template.data_vars
         for name, store in self._earlier.items():
             other = Ledger.read(self._ledger_of(name))
             if other and self._chunk_of(store) == self._chunk_of(self._staging):
                 offered = ledger.offered_by(other) & self._present(store)
                 places = (dict(zip(sizes, index, strict=True)) for index in np.argwhere(offered))
-                keys = (chunk_key(tuple(at.get(str(dim), 0) for dim in dims)) for at in places)
+                keys = (
+                    chunk_key(str(name), (at.get(str(dim), 0) for dim in part.dims))
+                    for at in places
+                    for name, part in variables.items()
+                )
                 reuse_files(store, self._staging, keys)
                 ledger.written |= offered
                 ledger.save()

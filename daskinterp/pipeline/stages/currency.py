@@ -23,6 +23,7 @@ from daskinterp.workers import Workers
 
 # What a fit depends on must not vary with the cluster, so it is taken from the widest that any could run.
 AMPLE = Workers(1, 1, 2**50)
+_UNSET = [("bounds", None), ("effort", "best")]
 
 
 class Currency:
@@ -51,6 +52,8 @@ class Currency:
         read = node_digests(stack, data.signatures_at_fit)
         labels = Axes.of(data.x.array, data.x.component_dims).coords, data.x.array.attrs
         settings = data.pipeline.model_dump(include={"filter", "alpha", "samples"})
+        # Left out at their defaults, so that outputs which were made before these keys existed stay current.
+        settings["filter"] = {key: one for key, one in settings["filter"].items() if (key, one) not in _UNSET}
         terms = [term.spec() for term in stack.terms]
         return fingerprint(__version__, settings, terms, read, labels)
 
@@ -69,7 +72,9 @@ class Currency:
     def applying(self) -> Applying:
         data, location = self.data, self.model_store()
         assert location is not None
-        estimate = Estimate.of(self.model()._parts, data.y.array, data.arrays, data.pipeline.estimate.dtype)
+        estimate = Estimate.of(
+            self.model()._parts, data.y.array, data.arrays, data.pipeline.estimate.dtype, data.pipeline.interval
+        )
         return Applying(data, self.output, estimate, root_attributes(location)["digest"])
 
     @cached_property

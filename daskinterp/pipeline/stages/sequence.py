@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from daskinterp.errors import DaskinterpWarning, warn
@@ -17,10 +18,12 @@ from daskinterp.fitting.fit import fit_matched
 from daskinterp.model import model_store
 from daskinterp.pipeline.progress import Progress
 from daskinterp.pipeline.stages import netting
+from daskinterp.pipeline.stages.accounting import account
 from daskinterp.pipeline.stages.currency import Currency
 from daskinterp.pipeline.stages.scoring import measure_errors, summarise
 from daskinterp.readers.arrays.opening import open_signals
-from daskinterp.storage.estimate_store import VARIABLE
+from daskinterp.scores.coverage import coverage
+from daskinterp.storage.estimate_store import LOWER, UPPER, VARIABLE
 from daskinterp.storage.groups import open_group, root_attributes, write_groups
 from daskinterp.storage.replacing import publish, staged
 from daskinterp.workers import Workers
@@ -101,11 +104,16 @@ class Stages:
         with self._stage("evaluate", self._is.errors_fingerprint):
             model = self._is.model()
             errors = measure_errors(self._data, model, self._estimate())
+            metrics = summarise(errors, model) | {"estimate": account(self._is.applying, self._workers())}
+            if band := self._band():
+                held_out = np.flatnonzero(~errors.is_node.transpose(*self._data.x.alpha_dims).values)
+                inside = coverage(*band, self._data.x, held_out)
+                metrics["interval"] = {"level": self._data.pipeline.interval, "held_out_coverage": inside}
             self._output.report.remove()
             self._output.metrics.remove()
             with staged(self._output.errors) as draft:
                 write_groups(draft, {"": errors.assign_attrs(fingerprint=self._is.errors_fingerprint)})
-            self._output.metrics.write_bytes(json.dumps(summarise(errors, model), indent=1).encode())
+            self._output.metrics.write_bytes(json.dumps(metrics, indent=1).encode())
 
     def export(self) -> None:
         for kind in self._data.pipeline.export:
@@ -131,6 +139,7 @@ class Stages:
                 observed=self._data.y.array,
                 reference=self._data.x.array,
                 estimate=self._estimate(),
+                band=self._band(),
                 errors=open_group(self._output.errors),
                 metrics=json.loads(self._output.metrics.read_bytes()),
                 seconds={stage: record["seconds"] for stage, record in records.items() if "seconds" in record},
@@ -147,8 +156,11 @@ class Stages:
         self._discard_old_model()
         publish(self._output.next_model, self._output.model)
 
-    def _estimate(self) -> xr.DataArray:
-        return open_signals(self._output.estimate, VARIABLE, alpha=self._data.pipeline.alpha)
+    def _estimate(self, variable: str = VARIABLE) -> xr.DataArray:
+        return open_signals(self._output.estimate, variable, alpha=self._data.pipeline.alpha)
+
+    def _band(self) -> tuple[xr.DataArray, xr.DataArray] | None:
+        return (self._estimate(LOWER), self._estimate(UPPER)) if self._data.pipeline.interval else None
 
     def _advanced(self, done: int, total: int) -> None:
         self._check_lock()

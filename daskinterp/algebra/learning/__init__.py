@@ -1,0 +1,1 @@
+"""What is learned from a bounded sample of values, and not from moments."""

@@ -1,0 +1,69 @@
+"""How much of the estimate is missing, mended or untested, and why. Each signal of y is counted once."""
+
+import io
+import math
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from daskinterp.arrays import Array
+from daskinterp.fingerprints import combine
+from daskinterp.model.estimate import Estimate
+from daskinterp.pipeline.stages.applying import Applying
+from daskinterp.storage.locations import Location
+from daskinterp.workers import Workers
+
+TALLIES_VERSION = 1
+
+
+def account(applying: Applying, workers: Workers) -> dict[str, Any]:
+    """The `estimate` section of metrics.json. Shares are of all the estimate's values."""
+    estimate = applying.estimate
+    counts = _tallies(applying, workers)
+    samples = math.prod(estimate.y.sizes(estimate.y.sample_dims).values())
+    early = estimate.is_too_early()
+    totals = dict(zip(estimate.TALLIES, counts[~early].sum(axis=0).tolist(), strict=True))
+    share = {key: total / (samples * len(counts)) for key, total in totals.items()}
+    why = {
+        "no_observation": share["empty"],
+        "missing_component": share["incomplete"],
+        "before_first_node": float(early.mean()),
+    }
+    estimated = max(1 - sum(why.values()), 0)
+    why["no_reference"] = estimated * float(np.mean(~estimate.parts.filter.kept_outputs))
+    return {
+        "missing": sum(why.values()),
+        "missing_because": why,
+        "filled": share["filled"],
+        "untested": min(share["untested"] / estimated, 1) if estimated else None,
+        "wild_values": totals["wild"],
+    }
+
+
+def _tallies(applying: Applying, workers: Workers) -> Array:
+    """(signal, TALLIES). What an earlier run counted of the same signal, under the same model, is kept."""
+    file, size = applying.output.work / "tallies.npz", len(applying.signal_digests)
+    keys = combine([applying.signal_digests, np.full(size, int(applying.model_digest[:16], 16), np.uint64)])
+    known_keys, known = _read(file)
+    _, now, then = np.intersect1d(keys, known_keys, return_indices=True)
+    counts, new = np.zeros((size, len(Estimate.TALLIES)), np.int64), np.setdiff1d(np.arange(size), now)
+    counts[now] = known[then]
+    if len(new):
+        counts[new] = applying.estimate.tally(new, workers)
+        content = io.BytesIO()
+        np.savez_compressed(content, version=TALLIES_VERSION, keys=keys, counts=counts)
+        file.write_bytes(content.getvalue())
+    return counts
+
+
+def _read(file: Location) -> tuple[Array, Array]:
+    """Nothing, if it is absent, damaged or of another version: it only saves work."""
+    try:
+        with np.load(io.BytesIO(file.read_bytes()), allow_pickle=False) as stored:
+            if stored["version"] == TALLIES_VERSION:
+                return stored["keys"], stored["counts"]
+    except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
+        pass
+    return np.zeros(0, np.uint64), np.zeros((0, len(Estimate.TALLIES)), np.int64)

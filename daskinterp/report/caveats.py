@@ -1,0 +1,49 @@
+"""What a reader must know before trusting an estimate, in words. The terminal and the page both show these."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_REASONS = {
+    "no_observation": "y has no value",
+    "missing_component": "y lacks a component that this filter cannot do without",
+    "before_first_node": "a causal filter has no reference yet",
+    "no_reference": "a component of x has no reference at any node",
+}
+
+
+def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Each is a few words, and then what they mean. Metrics of an earlier release have none."""
+    counted, found = metrics.get("estimate"), []
+    if not counted:
+        return []
+    if counted["untested"] is not None:
+        meaning = "It lies further from the nodes than validation reached, or its y is unlike any at the nodes."
+        meaning += " The stated error is a guess there."
+        found.append(
+            (f"{percent(counted['untested'])} of the estimate is untested.", meaning * bool(counted["untested"]))
+        )
+    if (interval := metrics.get("interval")) and interval["held_out_coverage"] is not None:
+        inside, level = percent(interval["held_out_coverage"]), f"{100 * interval['level']:g}%"
+        found.append((f"{inside} of the held-out references lie inside the {level} interval.", ""))
+    if counted["missing"]:
+        why = (
+            f"{percent(share)} where {_REASONS[reason]}"
+            for reason, share in counted["missing_because"].items()
+            if share
+        )
+        found.append((f"{percent(counted['missing'])} of the estimate is missing:", "; ".join(why) + "."))
+    if counted["filled"]:
+        found.append(
+            (f"{percent(counted['filled'])} of the samples lack a sensor.", "They are estimated from the others.")
+        )
+    if wild := counted["wild_values"] + metrics["missing"]["wild_reference"]:
+        where = f"{counted['wild_values']:,} in y, and {metrics['missing']['wild_reference']:,} in x at the nodes."
+        found.append((f"{wild:,} wild value{'s were' if wild > 1 else ' was'} set aside:", where))
+    return found
+
+
+def percent(share: float) -> str:
+    """Never rounded to all or nothing."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{100 * share:.{int(not 0.1 <= share <= 0.99)}f}%".replace(".0%", "%")

@@ -1,0 +1,56 @@
+"""Another estimate of x as a term: trees that the fit grows on other terms."""
+
+from typing import Any
+
+import numpy as np
+
+from daskinterp.arrays import Array, Rows, section_edges
+from daskinterp.errors import InputError
+from daskinterp.terms.base import REFERENCE, Geometry, Term, Values
+
+
+class Learner(Term):
+    """x as a line and trees predict it from `features`. At a node, only those that never saw it have a say."""
+
+    def __init__(self, *features: Term) -> None:
+        if not features or not all(isinstance(feature, Term) for feature in features):
+            raise InputError(f"A learner takes one or more terms, and was given {features!r}.")
+        self.features = features
+
+    @property
+    def children(self) -> tuple[Term, ...]:
+        return self.features
+
+    def spec(self) -> dict[str, Any]:
+        return {"learner": [feature.spec() for feature in self.features]}
+
+    @property
+    def shaped_like(self) -> str:
+        return "learner"
+
+    def components(self, geometry: Geometry) -> dict[str, int]:
+        return {"learned": geometry.width(REFERENCE)}
+
+    def check(self, geometry: Geometry) -> None:
+        if geometry.causal:
+            raise InputError(f"{self!r} learns from every node, which causal=True forbids.")
+        if len(geometry.samples) > 1 or any(isinstance(part, Learner) for one in self.features for part in one.walk()):
+            raise InputError(f"{self!r} needs one sample dimension, and cannot learn from another learner.")
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        features = np.concatenate([values(feature, rows) for feature in self.features], axis=1)
+        flat = features.real.swapaxes(0, 1).reshape(features.shape[1], -1)
+        found = values.learned.forests[self.key].predict(flat, self._parts(values, rows))
+        return found.reshape(len(found), len(rows), -1).swapaxes(0, 1).astype(values.precision)
+
+    def _parts(self, values: Values, rows: Rows) -> Array | None:
+        geometry, parts = values.geometry, values.learned.parts.get(self.key)
+        if parts is None or geometry.node_rows is None:
+            return None
+        (size,), (span,) = geometry.samples.values(), values.box
+        sections = np.searchsorted(section_edges(size, parts.shape[2]), np.arange(span.start, span.stop), "right") - 1
+        nodes = np.argmax(geometry.node_rows == rows[:, None], axis=1)
+        return parts[:, nodes[:, None], sections].reshape(len(parts), -1)
+
+    def __repr__(self) -> str:
+        return f"Learner({len(self.features)} terms)"

@@ -1,0 +1,110 @@
+"""Wild values, dead sensors, and references with gaps of their own."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import daskinterp as di
+from daskinterp.algebra.learning.repair import learn_repair
+from tests.made_up import pair, plain, scrambled, station
+
+NODES = slice(1, None, 4)
+
+
+def fit(y, x):
+    return di.fit(y, x[NODES], effort="fast")
+
+
+def error(model, y, x):
+    return ((model.apply(y) - x) ** 2).mean(["alpha", "sample"], skipna=False).values
+
+
+@pytest.fixture(scope="module")
+def clean():
+    y, x = station(days=40)
+    return y, x, fit(y, x)
+
+
+@pytest.mark.parametrize("value", [9999, -999, 1e30])
+@pytest.mark.parametrize(
+    ("role", "place", "counts"),
+    [
+        ("y", np.s_[5, 0, 7], (1, 0)),
+        ("y", np.s_[6, 2, 0], (0, 0)),
+        ("y", np.s_[5, 0, 3:15], (12, 0)),
+        ("x", np.s_[9, 0, 23], (0, 1)),
+    ],
+)
+def test_a_wild_value_does_little_harm_and_is_counted(clean, value, role, place, counts):
+    y, x, model = clean
+    spoiled = {"y": y.copy(), "x": x.copy()}
+    spoiled[role][place] = value
+    found = fit(**spoiled)
+    assert (found.missing.wild_observed, found.missing.wild_reference) == counts
+    assert ("wild value" in repr(found)) == any(counts)
+    assert error(found, spoiled["y"], x) < 1.1 * error(model, y, x)
+
+
+def test_mending_does_not_depend_on_the_chunks(clean):
+    y, _, model = clean
+    rng = np.random.default_rng(0)
+    y = y.where(rng.random(y.shape) > 0.1).where(rng.random(y.shape) > 0.03, 9999 * rng.random(y.shape))
+    found, expected = model.interval(scrambled(rng, y).chunk(sample=5)), model.interval(y)
+    np.testing.assert_allclose(plain(found.upper), expected.upper, atol=1e-8)
+
+
+def test_a_picture_keeps_a_bright_patch_and_loses_a_hot_pixel():
+    rng = np.random.default_rng(0)
+    x = xr.DataArray(np.sin(np.arange(30) / 4)[:, None] + np.zeros((8, 30, 30)), dims=("alpha", "row", "column"))
+    y = (x + 0.1 * rng.normal(size=x.shape)).assign_coords(alpha=np.arange(8))
+    model = di.fit(y, x.assign_coords(y.coords)[::3], samples=["row", "column"], terms=[di.Shift()])
+    y[4, 10:14, 10:14] = y[4, 15, 25] = 50
+    for chunks in (-1, 5):
+        estimate = model.apply(y.chunk(row=chunks, column=chunks))[4]
+        assert estimate[10:14, 10:14].min() > 45
+        assert abs(estimate[15, 25]) < 1
+
+
+def test_a_dead_sensor_is_done_without_under_a_wider_interval(clean):
+    y, x, model = clean
+    dying = y.where((y.alpha < 20) | (y.sensor != "b"))
+    dying[30, :, 5] = np.nan
+    band, whole = model.interval(dying), model.interval(y)
+    assert (band.estimate.isnull() == dying.isnull().all("sensor")).all()
+    assert (band.upper - band.lower)[20:].mean() > 1.1 * (whole.upper - whole.lower)[20:].mean()
+    assert band.untested[20:30].all()
+    late = ((fit(dying, x).apply(dying) - x)[20:] ** 2).mean()
+    assert late < 1.15 * ((fit(y[:, ::2], x).apply(y[:, ::2]) - x)[20:] ** 2).mean()
+
+
+def test_a_gap_in_one_output_costs_the_others_nothing():
+    y, x = pair(signals=24, samples=60)
+    gappy = x.where((x.source == 0) | ((x.alpha > x.alpha[8]) & (x.sample < 20)))
+    model, alone = fit(y, gappy), fit(y, x[:, :1])
+    np.testing.assert_allclose(model.apply(y)[:, :1], alone.apply(y), atol=0.03)
+    assert (model.missing.samples, model.missing.nodes) == (0, [])
+    assert error(model, y, x)[1] < 0.12
+
+
+@given(st.integers(0, 2**16), st.integers(2, 6))
+def test_filling_is_the_conditional_mean_and_adds_the_conditional_variance(seed, width):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(width, width)) @ rng.normal(size=(width, 300)) + 10 * rng.normal(size=(width, 1))
+    repair = learn_repair(values, values[:1], (0,), ordered=False, fills=True)
+    covariance = np.linalg.inv(repair.precision) * np.outer(repair.spread, repair.spread)
+    np.testing.assert_allclose(covariance, np.cov(values, bias=True), atol=0.01 * np.var(values, axis=1).max())
+    missing, gains = rng.random((width, 20)) < 0.4, rng.normal(size=(2, width))
+    missing[rng.integers(width, size=20), np.arange(20)] = False
+    filled, added = (
+        repair.mend(np.where(missing, np.nan, values[:, :20])[None])[0],
+        repair.fill_variance(missing.T, gains),
+    )
+    for sample, absent in enumerate(missing.T):
+        slope = covariance[np.ix_(absent, ~absent)] @ np.linalg.inv(covariance[np.ix_(~absent, ~absent)])
+        np.testing.assert_allclose(
+            filled[absent, sample], repair.mean[absent] + slope @ (values[:, sample] - repair.mean)[~absent]
+        )
+        left = covariance[np.ix_(absent, absent)] - slope @ covariance[np.ix_(~absent, absent)]
+        np.testing.assert_allclose(added[sample], np.diag(gains[:, absent] @ left @ gains[:, absent].T), atol=1e-9)
