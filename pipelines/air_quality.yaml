@@ -13,6 +13,8 @@ reference: {path: ../data/air.zarr, variable: x}
 alpha: time
 samples: [step]
 net: {every: 4, start: 2}
+filter: {bounds: [0, null]}
+interval: 0.9
 export: [csv]
 cluster: {kind: local, workers: 2, threads: 1, memory: 1GiB}
 output: ../out/air_quality

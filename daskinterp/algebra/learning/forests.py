@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskinterp.algebra.caution import DRIFT, contiguous_parts, drift_penalty
-from daskinterp.algebra.learning.trend import Bend, both_ways, feature_scales, fit_trend, trend
+from daskinterp.algebra.learning.trend import Bend, both_ways, feature_scales, fit_trend, straight_line, trend
 from daskinterp.arrays import Array
 
 PARTS = 6
@@ -20,7 +20,7 @@ _TREND_SHARE = 0.5
 _SAMPLES_A_TREE, _LEAVES, _LEAST_LEAF = 4096, 512, 3
 _FEATURE_SHARE = 0.7
 _FEWEST_SAMPLES = 16
-_MARGIN = 0.25
+_MARGIN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Forests:
     log_scales: Array  # (2, feature)
     lines: Array  # (output, part, 2, feature + 1), of the trend
     bends: Array  # (output, part, the fields of Bend)
-    ranges: Array  # (output, part, 2): beyond these values the trend takes over
+    ranges: Array  # (output, part, 2): beyond these values of the straight line, it takes over from the trees
     roots: Array  # (output, part, tree)
     feature: Array  # for each branch of every tree; -1 at a leaf. The trend is the last feature.
     value: Array  # a branch's threshold, or a leaf's value
@@ -60,7 +60,8 @@ class Forests:
         leaves = np.zeros(len(table))
         add_leaves(table, roots, self.feature, self.value, self.right, leaves)
         # Trees cannot follow a peak that is higher than any they saw, and it must not be halved.
-        beyond = line - line.clip(*self.ranges[output, part])
+        straight = straight_line(features, self.lines[output, part])
+        beyond = straight - straight.clip(*self.ranges[output, part])
         return _TREND_SHARE * line + leaves / len(roots) + (1 - _TREND_SHARE) * beyond
 
     def check(self) -> None:
@@ -110,7 +111,8 @@ def grow_forests(
         target = targets[output, at].astype(float)
         weights, bend = fit_trend(features[:, at], target, lessons.run[at], penalty)
         line = trend(features[:, at], weights, bend)
-        ends = np.array([line.min(), line.max()]) + _MARGIN * np.ptp(line) * np.array([-1, 1])
+        straight = straight_line(features[:, at], weights)
+        ends = np.array([straight.min(), straight.max()]) + _MARGIN * np.ptp(straight) * np.array([-1, 1])
         table = np.column_stack([z[at], line.astype(np.float32)])
         seeds = range(part * _TREES, part * _TREES + _TREES // parts)
         # Trees on x itself err least like the trend. Those on what it leaves follow a smooth response better.

@@ -13,8 +13,6 @@ from daskinterp.arrays import Array
 _BETWEEN_RUNS = 0.06
 _SCALES = np.geomspace(0.1, 100, 31)
 _ENOUGH_FOR_SKEW = 2048
-# In favour of the bent line, where the two fit the nodes equally well.
-_ODDS = 2.0
 
 
 class Bend(NamedTuple):
@@ -46,11 +44,15 @@ def fit_trend(features: Array, target: Array, run: Array, penalty: Array) -> tup
     scale = _unskewing_scale(above) / 2
     logarithm = np.log1p(above / scale)
     lines = np.array([_cautious_line(*pair, run, penalty) for pair in zip(features, (target, logarithm), strict=True)])
-    straight = features[0] @ lines[0, :-1] + lines[0, -1]
+    straight = straight_line(features, lines)
     bend = Bend(1.0, scale, 0.0, logarithm.max() + np.log(2), straight.max() + np.ptp(straight))
     missed = target - trend(features, lines, bend)
-    errors = _ODDS * np.mean((target - straight) ** 2), missed.var()
+    errors = np.mean((target - straight) ** 2), missed.var()
     return lines, bend._replace(share=errors[0] / (sum(errors) or 1), floor=missed.mean())
+
+
+def straight_line(features: Array, lines: Array) -> Array:
+    return features[0] @ lines[0, :-1] + lines[0, -1]
 
 
 def trend(features: Array, lines: Array, bend: Bend) -> Array:
