@@ -14,15 +14,21 @@ from daskinterp.fitting.fit import fit
 from daskinterp.model.model import Model
 from daskinterp.pipeline.data import Data
 from daskinterp.scores.evaluation import evaluate
+from daskinterp.scores.planes import plane_of
+from daskinterp.scores.similarity import Similarity, data_range, similarity
 from daskinterp.signals.alignment import Axes, match_alphas
 from daskinterp.signals.labels import label_texts
+from daskinterp.signals.signal_set import SignalSet
 
 METRICS_VERSION = ERRORS_VERSION = 1
 OWN, POOLED, OBSERVED = "daskinterp", "pooled Wiener", "y itself"
 
 
 def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Dataset:
-    """What `evaluate` gives, for each `estimator`, with the `expected_error` of those that state one."""
+    """What `evaluate` gives, for each `estimator`, with the `expected_error` of those that state one.
+
+    Pictures have their held-out PSNR and SSIM too.
+    """
     y, x, names = data.y, data.x, data.names
     index = np.unravel_index(match_alphas(x, y), tuple(y.sizes(y.alpha_dims).values()))
     referenced = y.array.isel({dim: np.unique(at) for dim, at in zip(y.alpha_dims, index, strict=True)})
@@ -55,6 +61,10 @@ def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Datas
         compat="override",
         join="exact",
     )
+    if plane := plane_of(y, x):
+        # The pooled filter is lazy, and would have to be applied a second time.
+        compared = {name: values for name, (values, _) in estimates.items() if name != POOLED}
+        errors = _with_similarity(errors, compared, x, plane)
     return errors.assign_attrs(
         daskinterp_format="errors",
         daskinterp_format_version=ERRORS_VERSION,
@@ -95,6 +105,35 @@ def summarise(errors: xr.Dataset, model: Model) -> dict[str, Any]:
             for name, row in zip(outputs.names(np.arange(len(outputs))), values, strict=True)
         ],
         "missing": asdict(model.missing),
+        **({"pictures": _picture_figures(errors)} if "data_range" in errors else {}),
+    }
+
+
+def _with_similarity(
+    errors: xr.Dataset, estimates: dict[str, xr.DataArray], x: SignalSet, plane: tuple[str, ...]
+) -> xr.Dataset:
+    held_out, span = np.flatnonzero(~errors.is_node.transpose(*x.alpha_dims).values), data_range(x)
+    found = [
+        similarity(estimates[name], x, held_out, plane, span) if name in estimates else Similarity()
+        for name in errors.estimator.values
+    ]
+    return errors.assign(
+        held_out_psnr=("estimator", [one.psnr for one in found]),
+        held_out_ssim=("estimator", [one.ssim for one in found]),
+        data_range=((), span.width, {"source": span.source, "plane": list(plane)}),
+    )
+
+
+def _picture_figures(errors: xr.Dataset) -> dict[str, Any]:
+    def figures(name: str) -> dict[str, float | None]:
+        return {key: _number(errors[key].sel(estimator=name)) for key in ("held_out_psnr", "held_out_ssim")}
+
+    return {
+        **figures(OWN),
+        "baselines": {OBSERVED: figures(OBSERVED)} if OBSERVED in errors.estimator.values else {},
+        "data_range": _number(errors.data_range),
+        "data_range_from": errors.data_range.attrs["source"],
+        "dims": errors.data_range.attrs["plane"],
     }
 
 
