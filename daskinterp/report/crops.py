@@ -6,28 +6,17 @@ from collections.abc import Mapping, Sequence
 import xarray as xr
 
 from daskinterp.errors import InputError
+from daskinterp.scores.planes import plane_of
 from daskinterp.signals.signal_set import SignalSet
 
 LONGEST_TRACE, LONGEST_SIDE = 240, 768
 DECODED_BYTES, LARGEST_CHUNK_BYTES = 64 * 2**20, 256 * 2**20
-_SHORTEST_SIDE, _MANY_COMPONENTS = 8, 48
 
 
 def shown_dims(y: SignalSet, estimate: SignalSet) -> tuple[str, ...]:
     """Two dimensions for a frame, one for a trace, or none if a signal has no samples."""
     samples = y.sizes(y.sample_dims)
-    sides = {dim: size for dim, size in samples.items() if size >= _SHORTEST_SIDE}
-    if len(sides) < 2:
-        # An image can also have its rows, or all its pixels, as components.
-        sides |= {
-            dim: size
-            for dim, size in estimate.sizes(estimate.component_dims).items()
-            if size >= _MANY_COMPONENTS and y.array.sizes.get(dim) == size and _is_numbered(y.array, dim)
-        }
-    pair = sorted(sides, key=lambda dim: -sides[dim])[:2]
-    if len(pair) == 2 and (set(pair) <= set(samples) or sides[pair[0]] <= 4 * sides[pair[1]]):
-        return tuple(str(dim) for dim in y.array.dims if dim in pair)
-    return tuple(sorted(samples, key=lambda dim: -samples[dim])[:1])
+    return plane_of(y, estimate) or tuple(sorted(samples, key=lambda dim: -samples[dim])[:1])
 
 
 def crop_of(arrays: Sequence[xr.DataArray], dims: Sequence[str], place: float) -> dict[str, slice]:
@@ -78,7 +67,3 @@ def _chunk(array: xr.DataArray) -> dict[str, int]:
     if array.chunks is not None:
         return {str(dim): max(lengths) for dim, lengths in zip(array.dims, array.chunks, strict=True)}
     return dict(array.encoding.get("preferred_chunks", {}))
-
-
-def _is_numbered(array: xr.DataArray, dim: str) -> bool:
-    return dim not in array.indexes or array.indexes[dim].dtype.kind in "iuf"

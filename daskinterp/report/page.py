@@ -1,7 +1,10 @@
 """report.html: one offline page about a run."""
 
+import base64
 import functools
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from importlib.resources import files
 from typing import Any, TypeVar
 from warnings import catch_warnings, filterwarnings
 
@@ -44,6 +47,7 @@ def render_report(
     signals = _attempt("signals", lambda: signal_pictures(comparison(), curves()), notices)
     along_alpha = _attempt("errors", lambda: error_picture(curves()), notices)
     candidates, term_sets = tables.candidates(model)
+    script = files("daskinterp.report").joinpath("wipe.js").read_text(encoding="utf-8")
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("daskinterp", "report"),
         autoescape=True,
@@ -61,6 +65,9 @@ def render_report(
         warnings=notices,
         caveats=caveats(metrics),
         signals=signals,
+        script=script if any(picture.wipe for picture in signals or ()) else None,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        similarities=tables.similarities(metrics),
         along_alpha=along_alpha,
         estimators=tables.estimators(metrics),
         components=tables.components(metrics),

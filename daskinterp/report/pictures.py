@@ -1,6 +1,5 @@
 """The report's figures, as images to embed."""
 
-import base64
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,8 @@ from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.error_plot import draw_errors
 from daskinterp.report.excerpts import Comparison
 from daskinterp.report.signal_plot import draw_signals
-from daskinterp.report.style import NARROW, WIDE, png
+from daskinterp.report.style import NARROW, WIDE, data_url, png
+from daskinterp.report.wipes import Wipe, wipe_of
 from daskinterp.signals.labels import find_labels, plain_labels
 
 
@@ -25,6 +25,7 @@ class Picture:
     heading: str = ""
     kind: str = ""
     note: str = ""
+    wipe: Wipe | None = None
 
 
 def error_picture(curves: ErrorCurves) -> Picture:
@@ -37,9 +38,9 @@ def signal_pictures(comparison: Comparison, curves: ErrorCurves) -> list[Picture
     for row, reason in _choose(comparison, curves).items():
         excerpt = comparison.excerpt(row)
         draw = partial(draw_signals, [excerpt], headings=False)
-        wide = _data_url(draw, WIDE) if len(excerpt.axes) == 2 else None
+        wide, wipe = (_data_url(draw, WIDE), wipe_of(excerpt)) if len(excerpt.axes) == 2 else (None, None)
         note = " ".join(filter(None, [reason, excerpt.scope and f"Shown: {excerpt.scope}."]))
-        pictures.append(Picture(_data_url(draw, NARROW), wide, excerpt.alpha, excerpt.kind, note))
+        pictures.append(Picture(_data_url(draw, NARROW), wide, excerpt.alpha, excerpt.kind, note, wipe))
     return pictures
 
 
@@ -61,5 +62,4 @@ def _choose(comparison: Comparison, curves: ErrorCurves) -> dict[int, str]:
 
 
 def _data_url(draw: Callable[[float], Figure], width: float) -> str:
-    image = png(draw(width), dpi=200 if width == NARROW else 150)
-    return "data:image/png;base64," + base64.b64encode(image).decode()
+    return data_url(png(draw(width), dpi=200 if width == NARROW else 150))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize, to_rgb
 from matplotlib.figure import Figure, SubFigure
 
 from daskinterp.arrays import Array
@@ -17,6 +17,12 @@ from daskinterp.report.excerpts import Excerpt
 from daskinterp.report.style import ESTIMATE, FAINT, INK, MUTED, SMALL, TEXT, literal
 
 _MASKED = "#e9e2d4"
+
+
+class ColouredFrame(NamedTuple):
+    pixels: Array  # (row, column, RGB or RGBA) bytes, with the top row first
+    scale: Normalize
+    own_scale: bool
 
 
 def draw_signals(excerpts: Sequence[Excerpt], width: float, *, headings: bool = True) -> Figure:
@@ -37,33 +43,48 @@ def draw_signals(excerpts: Sequence[Excerpt], width: float, *, headings: bool = 
     return figure
 
 
-def _draw_frames(part: SubFigure, excerpt: Excerpt) -> None:
+def coloured_frames(excerpt: Excerpt) -> dict[str, ColouredFrame]:
+    """Observed, estimate and any reference, on one scale unless y does not fit it."""
     frames = {"observed": excerpt.observed, "estimate": excerpt.estimate, "reference": excerpt.reference}
-    shown = {title: values for title, values in frames.items() if values is not None}
-    aspect = _aspect(excerpt)
-    panels = part.subplots(*((len(shown), 1) if _is_strip(aspect) else (1, len(shown))))
-    colours = matplotlib.colormaps["viridis" if excerpt.is_map else "gray"].with_extremes(bad=_MASKED)
-    scale = Normalize(*_range(excerpt.estimate if excerpt.reference is None else excerpt.reference))
+    shared = Normalize(*_range(excerpt.estimate if excerpt.reference is None else excerpt.reference))
     vertical = excerpt.axes[0].values
     upward = excerpt.is_map and vertical.dtype.kind in "iuf" and vertical[0] < vertical[-1]
-    for axes, (title, values) in zip(panels, shown.items(), strict=True):
-        own_scale = title == "observed" and not _overlaid(excerpt)
-        norm = Normalize(*_range(values)) if own_scale else scale
-        pixels = np.moveaxis(np.ma.filled(norm(values), np.nan), 0, -1)
-        axes.imshow(
-            np.nan_to_num(pixels).clip(0, 1) if len(values) == 3 else colours(pixels[..., 0]),
-            origin="lower" if upward else "upper",
-            aspect="auto",
-        )
-        if own_scale:
-            title += f"\n{norm.vmin:.3g} to {norm.vmax:.3g}"
-        elif title == "estimate" and len(values) == 1 and np.isfinite(excerpt.expected_error[0]):
+    found = {}
+    for name, values in frames.items():
+        if values is None:
+            continue
+        own_scale = name == "observed" and not _overlaid(excerpt)
+        scale = Normalize(*_range(values)) if own_scale else shared
+        levels = np.ma.filled(scale(values), np.nan)
+        if len(values) == 3:
+            colours = np.dstack(list(levels)).clip(0, 1)
+            colours[np.isnan(levels).any(axis=0)] = to_rgb(_MASKED)
+        else:
+            colours = _colour_map(excerpt)(levels[0])
+        pixels = np.rint(255 * colours[:: -1 if upward else 1]).astype(np.uint8)
+        found[name] = ColouredFrame(pixels, scale, own_scale)
+    return found
+
+
+def _colour_map(excerpt: Excerpt) -> Colormap:
+    return matplotlib.colormaps["viridis" if excerpt.is_map else "gray"].with_extremes(bad=_MASKED)
+
+
+def _draw_frames(part: SubFigure, excerpt: Excerpt) -> None:
+    shown, aspect = coloured_frames(excerpt), _aspect(excerpt)
+    panels = part.subplots(*((len(shown), 1) if _is_strip(aspect) else (1, len(shown))))
+    for axes, (title, frame) in zip(panels, shown.items(), strict=True):
+        axes.imshow(frame.pixels, origin="upper", aspect="auto")
+        if frame.own_scale:
+            title += f"\n{frame.scale.vmin:.3g} to {frame.scale.vmax:.3g}"
+        elif title == "estimate" and len(excerpt.estimate) == 1 and np.isfinite(excerpt.expected_error[0]):
             title += f" ± {excerpt.expected_error[0]:.3g}"
         axes.set_title(title, fontsize=TEXT, color=INK, pad=4)
         axes.set_box_aspect(aspect)
         axes.set_axis_off()
     if len(excerpt.estimate) == 1:
-        bar = part.colorbar(ScalarMappable(scale, colours), ax=panels, shrink=0.8, pad=0.015, fraction=0.03)
+        key = ScalarMappable(shown["estimate"].scale, _colour_map(excerpt))
+        bar = part.colorbar(key, ax=panels, shrink=0.8, pad=0.015, fraction=0.03)
         bar.ax.spines[:].set_visible(False)
         bar.ax.yaxis.set_major_locator(style.round_ticks(4))
         bar.ax.tick_params(labelsize=SMALL, labelcolor=MUTED, length=0)

@@ -1,5 +1,6 @@
 """The plots' look, set on each figure so that matplotlib's global settings are left alone."""
 
+import base64
 import datetime
 import io
 
@@ -37,6 +38,10 @@ def png(figure: Figure, dpi: int = _DPI) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
+
+
+def data_url(image: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(image).decode()
 
 
 def literal(text: object, longest: int = _LONGEST_TEXT) -> str:

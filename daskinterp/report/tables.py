@@ -38,6 +38,24 @@ def estimators(metrics: Mapping[str, Any]) -> Table:
     )
 
 
+def similarities(metrics: Mapping[str, Any]) -> Table | None:
+    """None unless the metrics have held-out figures for pictures."""
+    if "pictures" not in metrics or not metrics["held_out_signals"] or not metrics["pictures"]["data_range"]:
+        return None
+    pictures = metrics["pictures"]
+    errors = {"daskinterp": metrics, **metrics["baselines"]}
+    rows = []
+    for name, figures in {"daskinterp": pictures, **pictures["baselines"]}.items():
+        # JSON has no infinity.
+        psnr = math.inf if errors[name]["held_out_mse"] == 0 else figures["held_out_psnr"]
+        rows.append([name, _fixed(psnr, 2), _fixed(figures["held_out_ssim"], 3)])
+    source = (
+        "that of 8 bits" if pictures["data_range_from"] == "type" else "from the least reference value to the largest"
+    )
+    note = f"Both use a data range of {pictures['data_range']:,.6g}, {source}."
+    return Table(["", "held-out PSNR (dB)", "held-out SSIM"], rows, note)
+
+
 def components(metrics: Mapping[str, Any]) -> Table | None:
     """None for a single component, which the summary already shows."""
     found, note = metrics["components"], ""
@@ -94,6 +112,10 @@ def timings(seconds: Mapping[str, float]) -> list[tuple[str, str, float]]:
     stages = {stage: time for stage, time in seconds.items() if stage != "report"}
     longest = max(stages.values(), default=0) or 1
     return [(stage, _duration(time), round(100 * time / longest, 1)) for stage, time in stages.items()]
+
+
+def _fixed(value: float | None, decimals: int) -> str:
+    return number(value) if value is None or math.isinf(value) else f"{value:.{decimals}f}"
 
 
 def _duration(seconds: float) -> str:

@@ -1,6 +1,4 @@
 import json
-import os
-import shutil
 import subprocess
 from html.parser import HTMLParser
 
@@ -14,6 +12,7 @@ import daskinterp as di
 from daskinterp import plot
 from daskinterp.report import crops, tables
 from tests.made_up import pair
+from tests.report.browser import chromium
 
 MARKUP = r"<script>document.title='ran'</script>$\x{$"
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -67,7 +66,7 @@ def test_the_page_is_one_offline_file(sensors):
     assert page.tags.count("img") == 3
     assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert not {"script", "link", "iframe", "object"} & set(page.tags)
-    assert "url(" not in page.text
+    assert "url(" not in page.text and "PSNR" not in page.text
     assert (output / "report.html").stat().st_size < 2 * 2**20
 
 
@@ -121,8 +120,11 @@ def test_one_node_and_no_other_reference(tmp_path):
     x[:, :5, :5] = np.nan
     page = run(tmp_path, 2 * x + 1, x[:1], samples=["row", "column"])
     assert "Not measured: no reference exists beyond the nodes" in page.text
-    assert "no reference alpha 2000-02-29 node, seen by the fit" in page.text
-    assert page.tags.count("img") == 3
+    assert "no reference observed | estimate observed estimate alpha 2000-02-29 node, seen by the fit" in page.text
+    assert "PSNR and SSIM Not measured: no reference is held out" in page.text
+    pictures = json.loads((tmp_path / "out/metrics.json").read_text())["pictures"]
+    assert pictures["held_out_psnr"] is pictures["held_out_ssim"] is None
+    assert page.tags.count("img") == 3 + 2 + 3  # the plots, and each slider's layers
 
 
 def test_a_grid_of_alphas_with_many_complex_components(tmp_path):
@@ -147,23 +149,7 @@ def test_a_plot_that_cannot_be_made_does_not_fail_the_run(tmp_path, monkeypatch)
 
 @pytest.mark.slow
 def test_chromium_shows_a_variable_named_script_as_text(sensors, tmp_path):
-    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if browser is None:
-        pytest.skip("Chromium is not on PATH")
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--enable-logging=stderr",
-        f"--user-data-dir={tmp_path}",
-        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-    ]
-    command = [browser, *flags, "--dump-dom", (sensors[0] / "report.html").as_uri()]
+    command = [*chromium(tmp_path), "--dump-dom", (sensors[0] / "report.html").as_uri()]
     loaded = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
     page = Page(loaded.stdout)
     assert page.text.startswith("trial · daskinterp")
