@@ -15,6 +15,10 @@ def plan(pipeline: PipelineFile, as_json: AsJson = False, allow_import: AllowImp
     Output.checked(data.pipeline)
     planned = plan_of(data, as_workers(data.pipeline.cluster.resources()))
     result: dict[str, Any] = asdict(planned) | {"worker_memory": planned.worker_memory}
+    if stale := [cache for cache in data.caches if not cache.is_current]:
+        result["ingest"] = [
+            {"source": str(cache.source), "sizes": cache.survey.sizes, "bytes": cache.open().nbytes} for cache in stale
+        ]
     for stage in result["stages"]:
         del stage["remedy"]
     show(result, as_json, _plan_lines)
@@ -48,6 +52,10 @@ def _plan_lines(plan: dict[str, Any]) -> list[str]:
         for stage in plan["stages"]
     ]
     return [
+        *(
+            f"To ingest first: {one['source']} ({shape(one['sizes'])}), {format_bytes(one['bytes'])} uncompressed"
+            for one in plan.get("ingest", [])
+        ),
         f"{plan['signals']} signals, {plan['nodes']} nodes, at most {plan['columns']} stacked columns",
         f"Input chunk:    {shape(plan['input_chunk'])}",
         f"Estimate chunk: {shape(plan['estimate_chunk'])}",

@@ -13,6 +13,7 @@ from daskinterp.errors import InputError
 from daskinterp.exports.ends import open_estimate, replacing_file
 from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER
 from daskinterp.storage.locations import Location, PathLike, StorageOptions
+from daskinterp.storage.rounding import FLAG, MISSING
 
 MOST_COLUMNS = 16_384  # a spreadsheet's limit
 VALUES_PER_BLOCK = 2**19
@@ -30,6 +31,7 @@ def export_csv(estimate_store: PathLike, target: PathLike, *, storage_options: S
 def write_csv(
     estimate: xr.DataArray, band: Mapping[str, xr.Variable], alpha: Sequence[str], samples: Sequence[str], path: str
 ) -> None:
+    flags, band = band.get(FLAG), {name: part for name, part in band.items() if name != FLAG}
     labels = {name: estimate[name].variable.to_base_variable() for name in [*alpha, *samples]}
     row_dims = list(dict.fromkeys(dim for label in labels.values() for dim in label.dims))
     component_dims = [dim for dim in estimate.dims if dim not in row_dims]
@@ -59,6 +61,9 @@ def write_csv(
                 [np.ascontiguousarray(part.values).reshape(len(columns[0]), -1) for part in (values, *bounds)]
             )
             table = pd.DataFrame(numbers.view(numbers.real.dtype), index=pd.MultiIndex.from_arrays(columns))
+            if flags is not None:
+                gaps = flags.isel(block).compute().transpose(*row_dims, *component_dims).values == MISSING
+                table = table.astype("Int64").mask(np.tile(gaps.reshape(len(table), -1), len(parts)))
             if band:
                 table[UNTESTED] = band[UNTESTED].isel(block).compute().transpose(*row_dims).values.ravel()
             table.to_csv(file, header=False, lineterminator="\r\n")

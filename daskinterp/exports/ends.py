@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,10 +15,11 @@ from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 from daskinterp.storage.replacing import staged
+from daskinterp.storage.rounding import FLAG, with_gaps
 
 
 def open_estimate(source: Location) -> tuple[xr.DataArray, dict[str, xr.Variable], dict[str, Any]]:
-    """The estimate, the variables of its interval if it has one, and the store's attributes."""
+    """The estimate, the variables of any interval and the flags of integers, and the store's attributes."""
     # The reader gives the checked reads; xarray gives every coordinate, whatever its dimensions.
     estimate = open_signals(source, "estimate")
     with xr.open_zarr(source.store(read_only=True), chunks=None, consolidated=False) as stored:
@@ -31,10 +32,20 @@ def open_estimate(source: Location) -> tuple[xr.DataArray, dict[str, xr.Variable
             for name, coord in stored["estimate"].coords.items()
             if name not in estimate.coords
         }
-        band = {
-            name: open_signals(source, name).variable for name in (LOWER, UPPER, UNTESTED) if name in stored.data_vars
-        }
-        return estimate.assign_coords(others), band, stored.attrs
+        names = [name for name in (LOWER, UPPER, UNTESTED, FLAG) if name in stored.data_vars]
+        beside = {name: open_signals(source, name).variable for name in names}
+        return estimate.assign_coords(others), beside, stored.attrs
+
+
+def open_values(source: Location, variable: str, alpha: Sequence[str] = ()) -> xr.DataArray:
+    """The estimate or a bound as floats, NaN where missing, whatever type it is stored in."""
+    stored = open_signals(source, variable, alpha=alpha)
+    if stored.dtype.kind not in "iu":
+        return stored
+    values = with_gaps(stored.variable, open_signals(source, FLAG).variable, stored.encoding["preferred_chunks"])
+    array = xr.DataArray(values, name=stored.name).assign_coords(stored.coords)
+    array.encoding = stored.encoding
+    return array
 
 
 def _plain_strings(values: np.ndarray) -> np.ndarray:

@@ -53,6 +53,8 @@ def _copy_variable(file: netCDF4.Dataset, name: str, values: xr.Variable, chunks
     dims, fill = [str(dim) for dim in values.dims], np.nan if dtype.kind == "f" else False
     variable = file.createVariable(name, dtype, dims, chunksizes=chunks, fill_value=fill)
     variable.setncatts(_netcdf_attrs(values.attrs) | marks | ({"coordinates": auxiliary} if auxiliary else {}))
+    if "flag_values" in values.attrs:  # CF wants them in the variable's type
+        variable.flag_values = np.array(values.attrs["flag_values"], dtype)
     for block in _whole_chunk_blocks(values.shape, chunks):
         variable[block] = values[block].values.astype(dtype, copy=False)
 

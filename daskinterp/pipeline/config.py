@@ -42,6 +42,7 @@ VERSION = 1
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
+Export = Literal["netcdf", "csv", "tiff", "ome-zarr", "mp4"]
 NonNegative = Annotated[Number, Field(ge=0, allow_inf_nan=False)]
 
 
@@ -98,6 +99,8 @@ class InputConfig(Stored):
 
     variable: str | tuple[str, ...] | None = None
     dims: Names | None = None
+    grey: bool = False
+    frames: Count | None = None
 
     @field_validator("variable", mode="before")
     @classmethod
@@ -106,6 +109,20 @@ class InputConfig(Stored):
         if not names or not all(isinstance(name, str) and name for name in names):
             raise ValueError("give a name or a list of names")
         return distinct(tuple(names)) if isinstance(value, list | tuple) else names[0]
+
+
+class ReferenceConfig(InputConfig):
+    """`at` says which of y's frames these are, counted from 0."""
+
+    at: (
+        Annotated[
+            tuple[Annotated[Integer, Field(ge=0)], ...],
+            Field(min_length=1),
+            BeforeValidator(as_list),
+            AfterValidator(distinct),
+        ]
+        | None
+    ) = None
 
 
 class NetConfig(Section):
@@ -158,8 +175,12 @@ class FilterConfig(Section):
 class EstimateConfig(Section):
     """How the estimate is stored."""
 
-    dtype: Literal["float32", "float64"] | None = None
+    dtype: Literal["float32", "float64", "uint8", "int8", "uint16", "int16", "uint32", "int32"] | None = None
     chunks: dict[Text, Count] = Field(default_factory=dict)
+
+    @property
+    def is_integer(self) -> bool:
+        return "int" in (self.dtype or "")
 
 
 class Pipeline(Section):
@@ -167,7 +188,7 @@ class Pipeline(Section):
 
     version: Count = VERSION
     observed: InputConfig
-    reference: InputConfig
+    reference: ReferenceConfig
     inputs: dict[Text, InputConfig] = Field(default_factory=dict)
     alpha: Names = ("alpha",)
     samples: Names = ("sample",)
@@ -175,7 +196,7 @@ class Pipeline(Section):
     filter: FilterConfig = FilterConfig()
     estimate: EstimateConfig = EstimateConfig()
     interval: Annotated[Number, AfterValidator(_level)] | None = None
-    export: Annotated[tuple[Literal["netcdf", "csv"], ...], BeforeValidator(as_list), AfterValidator(distinct)] = ()
+    export: Annotated[tuple[Export, ...], BeforeValidator(as_list), AfterValidator(distinct)] = ()
     cluster: ClusterConfig = LocalConfig()
     output: Stored
 

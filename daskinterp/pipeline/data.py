@@ -1,6 +1,6 @@
 """A pipeline's inputs and settings, opened and checked. Only metadata and coordinates are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,11 @@ from daskinterp.fitting.matching import Matched, match
 from daskinterp.methods.method import Method
 from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
-from daskinterp.pipeline.config import InputConfig, Pipeline
-from daskinterp.readers.arrays.opening import open_signals
-from daskinterp.readers.arrays.signatures import signal_signatures
+from daskinterp.pipeline.config import Pipeline
+from daskinterp.pipeline.named_input import NamedInput
+from daskinterp.pipeline.pairing import paired, with_roles
+from daskinterp.readers.calibration import FRAME, Calibration
+from daskinterp.readers.frames.frame_cache import FrameCache
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.storage.locations import Location
 from daskinterp.terms.carried import Carried
@@ -26,16 +28,45 @@ from daskinterp.terms.specs import term_from_spec, terms_of_kind
 
 @dataclass(frozen=True)
 class Data:
-    pipeline: Pipeline
+    """Pictures that are not ingested yet have their layout here, and no values."""
+
+    given: Pipeline
     allow_import: bool = False
+    opened: dict[str, NamedInput] | None = None
+
+    @cached_property
+    def pipeline(self) -> Pipeline:
+        """With the `alpha` and `samples` that follow from pictures."""
+        observed = self.sources["observed"]
+        if observed.is_pictures:
+            return with_roles(self.given, observed)
+        if self.sources["reference"].cache and "alpha" not in self.given.model_fields_set:
+            return with_roles(self.given, observed) if FRAME in observed.open().dims else self.given
+        return self.given
+
+    @cached_property
+    def sources(self) -> dict[str, NamedInput]:
+        given = self.given
+        configs = {"observed": given.observed, "reference": given.reference}
+        configs |= {f"inputs.{name}": config for name, config in given.inputs.items()}
+        return self.opened or {role: NamedInput(role, config, given) for role, config in configs.items()}
+
+    @property
+    def caches(self) -> list[FrameCache]:
+        """Those of the inputs that take an ingest."""
+        return [source.cache for source in self.sources.values() if source.cache and source.exists]
+
+    def reopened(self) -> "Data":
+        """After an ingest. The files are not looked at again, so a folder may go on growing."""
+        return Data(self.given, self.allow_import, self.sources)
 
     @cached_property
     def y(self) -> SignalSet:
-        return self._open(self.pipeline.observed, "observed")
+        return self._open("observed")
 
     @cached_property
     def x(self) -> SignalSet:
-        return self._open(self.pipeline.reference, "reference")
+        return self._open("reference", self.given.reference.at)
 
     @cached_property
     def arrays(self) -> dict[str, xr.DataArray]:
@@ -43,8 +74,24 @@ class Data:
 
     @property
     def locations(self) -> list[Location]:
-        sources = (self.pipeline.observed, self.pipeline.reference, *self.pipeline.inputs.values())
-        return [source.location for source in sources]
+        return [source.location for source in self.sources.values()]
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """The estimate's: it has y's axes and x's values."""
+        y, x = self.sources["observed"].calibration, self.sources["reference"].calibration
+        return replace(y, rgb=x.rgb, eight_bit=x.eight_bit or self.x.array.dtype == np.uint8)
+
+    @property
+    def precision(self) -> str | None:
+        """The floating-point type in which the estimate is computed; None for that of the inputs."""
+        asked = self.pipeline.estimate
+        if asked.is_integer:
+            return np.result_type(np.float32, asked.dtype).name
+        if asked.dtype is None and self.sources["observed"].is_pictures:
+            dtypes = (array.dtype for array in (self.y.array, self.x.array, *self.arrays.values()))
+            return "float32" if np.result_type(np.float32, *dtypes) == np.float32 else None
+        return asked.dtype
 
     @property
     def names(self) -> dict[str, Any]:
@@ -70,8 +117,7 @@ class Data:
     @property
     def has_references(self) -> bool:
         """Before the first measurement, the reference's path need not exist."""
-        location = self.pipeline.reference.location
-        return bool(location.exists() or location.fs.glob(location.path)) and bool(self._marks.any())
+        return self.sources["reference"].exists and bool(self._marks.any())
 
     def matched(self, nodes: Rows) -> Matched:
         """`nodes` are rows of x."""
@@ -80,13 +126,9 @@ class Data:
     @cached_property
     def signatures(self) -> dict[str, Array]:
         """For each input of the terms, a number for each signal that changes with its files and its alpha."""
-        pipeline = self.pipeline
-        found = {
-            "y": self._signatures(pipeline.observed, self.y),
-            "x": self._signatures(pipeline.reference, self.x),
-        }
+        found = {"y": self._signatures("observed", self.y), "x": self._signatures("reference", self.x)}
         for name, signals in self._precomputed.items():
-            found[Precomputed(name).name] = self._signatures(pipeline.inputs[name], signals)
+            found[Precomputed(name).name] = self._signatures(f"inputs.{name}", signals)
         # A function may read any signal.
         for function in terms_of_kind(self.method.options.terms or (), Function):
             found[function.name] = np.full(len(self.y), found["y"].sum())
@@ -104,15 +146,20 @@ class Data:
 
     @cached_property
     def _precomputed(self) -> dict[str, SignalSet]:
-        return {name: self._open(source, f"inputs.{name}") for name, source in self.pipeline.inputs.items()}
+        return {name: self._open(f"inputs.{name}") for name in self.pipeline.inputs}
 
-    def _open(self, source: InputConfig, role: str) -> SignalSet:
-        alpha = self.pipeline.alpha
-        array = open_signals(source.location, source.variable, dims=source.dims, alpha=alpha)
-        return SignalSet.wrap(array, f"{role} ({source.location})", alpha, self.pipeline.samples)
+    def _open(self, role: str, at: tuple[int, ...] | None = None) -> SignalSet:
+        source, alpha = self.sources[role], self.pipeline.alpha
+        array = source.open(alpha)
+        if role != "observed" and (source.is_pictures or at is not None):
+            array = paired(array, source, self.y, at)
+        return SignalSet.wrap(array, str(source), alpha, self.pipeline.samples)
 
-    def _signatures(self, source: InputConfig, signals: SignalSet) -> Array:
-        stored = signal_signatures(source.location, source.variable, dims=source.dims, alpha=signals.alpha)
+    def _signatures(self, role: str, signals: SignalSet) -> Array:
+        source = self.sources[role]
+        stored = source.signatures(signals.alpha)
+        if source.is_pictures and (signals.alpha_dims != signals.array.dims[:1] or len(signals) == 1):
+            stored = np.full(len(signals), stored.sum())  # the store's first dimension is not alpha
         if len(stored) != len(signals):
             raise InputError(f"{source.location} changed while it was being opened. Run again.")
         return combine([stored, *label_hashes(signals.labels())])

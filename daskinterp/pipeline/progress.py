@@ -19,7 +19,7 @@ class Progress:
     def advanced(self, stage: str, done: int, total: int) -> None:
         if time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-            log.info("%s: %d of %d chunks", stage, done, total)
+            log.info("%s: %d of %d %s", stage, done, total, "frames" if stage == "ingest" else "chunks")
 
     def finished(self, stage: str, seconds: float) -> None:
         log.info("%s: done in %.1f s", stage, seconds)

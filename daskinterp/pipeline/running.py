@@ -5,8 +5,10 @@ import json
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from distributed.system import MEMORY_LIMIT
 
 from daskinterp.cluster.connecting import connect
@@ -16,9 +18,11 @@ from daskinterp.fitting.plan import Plan, make_plan
 from daskinterp.pipeline.config import load_pipeline
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.progress import Progress
-from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.resume.output import Output, export_names
 from daskinterp.pipeline.stages import netting
 from daskinterp.pipeline.stages.currency import AMPLE, Currency
+from daskinterp.pipeline.stages.exporting import check_results
+from daskinterp.pipeline.stages.ingesting import ingest
 from daskinterp.pipeline.stages.sequence import Stages
 from daskinterp.signals.labels import label_texts
 from daskinterp.storage.locations import Location
@@ -41,13 +45,17 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
     if until not in STAGES:
         raise InputError(f"{until!r} is not a stage. {suggestion(until, STAGES)}")
     wanted, output = STAGES[: STAGES.index(until) + 1], Output.checked(data.pipeline)
-    currency = Currency(data, output)
     planned = _planned_workers(data)
     plan_of(data, planned).check()
     with (
         output_lock(output.folder) as lock,
         cluster_on_demand(data, [*data.locations, output.work]) as start,
     ):
+        output.claim()
+        if ingested := ingest(data, output, progress, lock.check):
+            data = data.reopened()
+            plan_of(data, planned).check()  # a video's length is certain only now
+        currency = Currency(data, output)
 
         @functools.cache
         def workers() -> Workers:
@@ -55,7 +63,6 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
                 plan_of(data, start()).check()
             return start()
 
-        output.claim()
         stages = Stages(currency, workers, progress, lock.check)
         stages.select()
         if "fit" in wanted:
@@ -74,7 +81,7 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         net = output.stages().get("select", {}) if netting.is_chosen(data) else {}
         return {
             "output": str(output.folder),
-            "ran": stages.ran,
+            "ran": ingested | stages.ran,
             "net": {
                 "nodes": label_texts(data.x.labels(nodes)),
                 "space": net.get("space"),
@@ -86,9 +93,14 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
 
 def plan_of(data: Data, workers: Workers) -> Plan:
     asked = data.pipeline.estimate
-    return make_plan(
-        data.matched(netting.likely_nodes(data)), workers, asked.dtype, asked.chunks, data.pipeline.interval
-    )
+    matched = data.matched(netting.likely_nodes(data))
+    check_results(data)
+    plan = make_plan(matched, workers, data.precision, asked.chunks, data.pipeline.interval)
+    if not asked.is_integer:
+        return plan
+    *earlier, last = plan.stages
+    written = last.written * np.dtype(asked.dtype).itemsize // np.dtype(data.precision).itemsize
+    return replace(plan, stages=[*earlier, replace(last, written=written)])
 
 
 def as_workers(resources: Resources) -> Workers:
@@ -97,8 +109,13 @@ def as_workers(resources: Resources) -> Workers:
 
 def select_and_suggest(data: Data, count: int, space: str | None, progress: Progress) -> dict[str, Any]:
     """Say where to measure next, and choose the net once there are references enough for it."""
-    Output.checked(data.pipeline)
-    with cluster_on_demand(data, [data.pipeline.observed.location]) as workers:
+    output = Output.checked(data.pipeline)
+    if not all(cache.is_current for cache in data.caches):
+        with output_lock(output.folder) as lock:
+            output.claim()
+            ingest(data, output, progress, lock.check)
+        data = data.reopened()
+    with cluster_on_demand(data, [data.sources["observed"].location]) as workers:
         suggested = netting.measure_next(data, count, space, workers)
     needed = (data.pipeline.net and data.pipeline.net.size) or 1
     selected = run_stages(data, "select", progress) if suggested["references"] >= needed else {}
@@ -129,16 +146,17 @@ def status(data: Data) -> dict[str, Any]:
     output = Output.checked(data.pipeline)
     currency, records = Currency(data, output), output.stages()
     checks: dict[str, Callable[[], bool]] = {
+        **({"ingest": lambda: all(cache.is_current for cache in data.caches)} if data.caches else {}),
         "select": lambda: currency.nodes() is not None,
         "fit": lambda: currency.model_store() is not None,
         "apply": lambda: currency.applying.is_done(),
-        **{f"export {kind}": functools.partial(currency.is_exported, kind) for kind in data.pipeline.export},
+        **{f"export {kind}": functools.partial(currency.is_exported, kind) for kind in export_names(data.pipeline)},
         "evaluate": currency.is_evaluated,
         "report": currency.is_reported,
     }
     stages: dict[str, dict[str, Any]] = {}
     for name, is_done in checks.items():
-        ready = all(stages[earlier]["state"] == "done" for earlier in STAGES[:3] if earlier in stages)
+        ready = all(stages[earlier]["state"] == "done" for earlier in ("ingest", *STAGES[:3]) if earlier in stages)
         record = {key: value for key, value in records.get(name, {}).items() if key in ("finished", "seconds")}
         stages[name] = {
             "state": "done" if ready and is_done() else "stale" if record else "missing",

@@ -39,6 +39,18 @@ def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     if wild := counted["wild_values"] + metrics["missing"]["wild_reference"]:
         where = f"{counted['wild_values']:,} in y, and {metrics['missing']['wild_reference']:,} in x at the nodes."
         found.append((f"{wild:,} wild value{'s were' if wild > 1 else ' was'} set aside:", where))
+    return found + (_rounding(counted["stored"]) if "stored" in counted else [])
+
+
+def _rounding(stored: Mapping[str, Any]) -> list[tuple[str, str]]:
+    (least, most), dtype = stored["range"], stored["dtype"]
+    found = [(f"The estimate is rounded to {dtype}, and nothing was clipped.", "")]
+    if stored["clipped"]:
+        where = f"{stored['clipped_low']:,} value(s) below {least:,}, and {stored['clipped_high']:,} above {most:,}."
+        found = [(f"Rounding to {dtype} clipped {percent(stored['clipped'])} of the estimate:", where)]
+    if stored["missing_values"]:
+        meaning = "The variable flag of estimate.zarr marks them, and the scores leave them out."
+        found.append((f"{stored['missing_values']:,} missing value(s) became {stored['missing_became']}.", meaning))
     return found
 
 

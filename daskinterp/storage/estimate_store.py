@@ -15,11 +15,24 @@ from daskinterp.arrays import Array, Box
 from daskinterp.storage.groups import write_failure, write_group, writing
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import reporting
+from daskinterp.storage.rounding import FLAG, FLAG_ATTRIBUTES, MISSING, MISSING_VALUE, to_integers
 from daskinterp.storage.whole_chunks import WholeChunks
 
-FORMAT, VERSION, VARIABLE = "estimate", 1, "estimate"
+FORMAT, VERSION, VARIABLE = "estimate", 2, "estimate"
+_FLOAT_VERSION = 1  # version 2 added only integers, so earlier releases can go on reading the rest
 #: Beside it, if there is an interval.
 LOWER, UPPER, UNTESTED = "lower", "upper", "untested"
+
+
+def as_integers(template: xr.Dataset, dtype: str) -> xr.Dataset:
+    """The layout of an estimate that is stored in an integer type."""
+    empty = template[VARIABLE].variable
+    numbers = {
+        name: template[name].variable.copy(data=np.empty_like(empty.data, dtype))
+        for name in (VARIABLE, LOWER, UPPER)
+        if name in template
+    }
+    return template.assign(numbers | {FLAG: xr.Variable(empty.dims, np.empty_like(empty.data, "u1"), FLAG_ATTRIBUTES)})
 
 
 def create_estimate(
@@ -31,15 +44,15 @@ def create_estimate(
     )
     dataset.attrs = {
         "daskinterp_format": FORMAT,
-        "daskinterp_format_version": VERSION,
+        "daskinterp_format_version": VERSION if FLAG in dataset else _FLOAT_VERSION,
         "complete": False,
         **attrs,
     }
-    unwritten = {"c": complex(np.nan, np.nan), "f": np.nan, "b": True}
+    unwritten = {"c": complex(np.nan, np.nan), "f": np.nan, "b": True, "i": MISSING_VALUE, "u": MISSING_VALUE}
     encoding = {
         name: {
             "chunks": tuple(chunk.get(str(dim), size) for dim, size in part.sizes.items()),
-            "fill_value": part.dtype.type(unwritten[part.dtype.kind]),
+            "fill_value": part.dtype.type(MISSING if name == FLAG else unwritten[part.dtype.kind]),
         }
         for name, part in dataset.data_vars.items()
     }
@@ -115,7 +128,7 @@ class BandWriter:
         axes = (axis for axis, dim in enumerate(template[VARIABLE].dims) if dim not in template[UNTESTED].dims)
         return cls(tuple(ChunkWriter.open(location, name) for name in (VARIABLE, LOWER, UPPER, UNTESTED)), tuple(axes))
 
-    def __call__(self, place: Box, values: Array) -> None:
+    def __call__(self, place: Box, values: Array | list[Array]) -> None:
         *numbers, marks = self.writers
         for writer, part in zip(numbers, values, strict=False):
             writer(place[1:], part)
@@ -123,5 +136,28 @@ class BandWriter:
         marks(samples, (values[-1] == 1).any(axis=self.component_axes).astype(marks.array.dtype))
 
 
-def chunk_writer(location: Location, template: xr.Dataset) -> "ChunkWriter | BandWriter":
-    return BandWriter.open(location, template) if UNTESTED in template else ChunkWriter.open(location)
+@dataclass(frozen=True)
+class IntegerWriter:
+    """Rounds and clips on the way to another writer. The flags are chunks too, so they resume as the values do."""
+
+    inner: ChunkWriter | BandWriter
+    flags: ChunkWriter
+    dtype: np.dtype
+
+    def __call__(self, place: Box, values: Array) -> None:
+        if isinstance(self.inner, ChunkWriter):
+            integers, flags = to_integers(values, self.dtype)
+            self.inner(place, integers)
+            return self.flags(place, flags)
+        integers, flags = to_integers(values[0], self.dtype)
+        # Outward, so that the interval holds all that it held.
+        lower, upper = to_integers(values[1], self.dtype, np.floor)[0], to_integers(values[2], self.dtype, np.ceil)[0]
+        self.inner(place, [integers, lower, upper, values[-1]])
+        self.flags(place[1:], flags)
+
+
+def chunk_writer(location: Location, template: xr.Dataset) -> ChunkWriter | BandWriter | IntegerWriter:
+    writer = BandWriter.open(location, template) if UNTESTED in template else ChunkWriter.open(location)
+    if FLAG not in template:
+        return writer
+    return IntegerWriter(writer, ChunkWriter.open(location, FLAG), template[VARIABLE].dtype)

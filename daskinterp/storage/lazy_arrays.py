@@ -1,6 +1,6 @@
 """Variables that read nothing until they are indexed."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,54 @@ def join(parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) 
         if all(name in part.attrs and np.array_equal(value, part.attrs[name]) for part in parts)
     }
     return lazy_variable(dims, joined, attrs, largest)
+
+
+def viewed(variable: xr.Variable, dims: Sequence[Hashable]) -> BackendArray:
+    """A reader with the dimensions `dims`, in that order. Any that it adds or drops has length 1."""
+    return _Viewed(variable, dims)
+
+
+def combined(function: Callable[..., np.ndarray], parts: Sequence[xr.Variable], dtype: np.dtype) -> BackendArray:
+    """A reader of a function that acts value by value on variables of one shape."""
+    return _Combined(function, parts, dtype)
+
+
+def relabelled(array: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
+    """An opened array under other names, and labelled by position. One name more adds a first dimension."""
+    extra = len(dims) - array.ndim
+    chunks = [1] * extra + [array.encoding["preferred_chunks"][dim] for dim in array.dims]
+    reader = viewed(array.variable, [None] * extra + list(array.dims))
+    renamed = xr.DataArray(lazy_variable(dims, reader, array.attrs, chunks))
+    renamed = renamed.assign_coords({dim: np.arange(size) for dim, size in renamed.sizes.items()})
+    renamed.encoding = {"preferred_chunks": dict(zip(dims, chunks, strict=True))}
+    return renamed
+
+
+class _Viewed(BackendArray):
+    def __init__(self, variable: xr.Variable, dims: Sequence[Hashable]) -> None:
+        self.variable = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
+        self.dims, self.dtype = tuple(dims), variable.dtype
+        self.shape = tuple(variable.sizes.get(dim, 1) for dim in dims)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: Key) -> np.ndarray:
+        selection = dict(zip(self.dims, key, strict=True))
+        added = {dim: selection.pop(dim) for dim in self.dims if dim not in self.variable.dims}
+        part = self.variable.isel(selection).compute()
+        return part.set_dims([dim for dim in self.dims if dim in part.dims or dim in added]).isel(added).values
+
+
+class _Combined(BackendArray):
+    def __init__(self, function: Callable[..., np.ndarray], parts: Sequence[xr.Variable], dtype: np.dtype) -> None:
+        self.function, self.parts, self.shape, self.dtype = function, list(parts), parts[0].shape, dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: Key) -> np.ndarray:
+        return np.asarray(self.function(*(part[key].values for part in self.parts)), self.dtype)
 
 
 class _Joined(BackendArray):

@@ -17,6 +17,23 @@ STATE_VERSION = 1
 _WORK, _DRAFT = ".daskinterp", ".partial-"
 # What a folder that its owner thinks empty may hold.
 _HARMLESS = {".lock", ".lock.json", ".DS_Store", ".gitignore", ".gitkeep", "Thumbs.db", "lost+found"}
+_EXPORTS = {
+    "netcdf": "estimate.nc",
+    "csv": "estimate.csv",
+    "mp4": "estimate.mp4",
+    "tiff": "estimate.tif",
+    "tiff lower": "estimate_lower.tif",
+    "tiff upper": "estimate_upper.tif",
+    "ome-zarr": "estimate.ome.zarr",
+    "ome-zarr lower": "estimate_lower.ome.zarr",
+    "ome-zarr upper": "estimate_upper.ome.zarr",
+}
+
+
+def export_names(pipeline: Pipeline) -> list[str]:
+    """One for each file: a kind of export, or a kind and the bound of the interval that lies beside it."""
+    parts = ("", " lower", " upper") if pipeline.interval else ("",)
+    return [kind + part for kind in pipeline.export for part in parts if kind + part in _EXPORTS]
 
 
 class Output:
@@ -25,7 +42,7 @@ class Output:
         self.model, self.estimate = folder / "model.zarr", folder / "estimate.zarr"
         self.errors, self.metrics = folder / "errors.zarr", folder / "metrics.json"
         self.report = folder / "report.html"
-        self.exports = {"netcdf": folder / "estimate.nc", "csv": folder / "estimate.csv"}
+        self.exports = {name: folder / file for name, file in _EXPORTS.items()}
         self.next_model = self.work / "next-model.zarr"
         self._state, self._discarded = self.work / "state.json", self.work / "discarded"
 
@@ -38,7 +55,7 @@ class Output:
                 raise InputError(f"The output {folder} overlaps the input {source.location}. Choose a separate folder.")
         if obstacle := _obstacle(folder):
             raise InputError(f"The output {folder} cannot be a folder, since {obstacle}. Choose another.")
-        if foreign := output._foreign(pipeline.export):
+        if foreign := output._foreign(export_names(pipeline)):
             raise InputError(
                 f"The output {folder} holds {listing(foreign)}, which no daskinterp run wrote there. "
                 "Move that away, or choose a new or empty folder."
@@ -89,7 +106,7 @@ class Output:
         for location in (self.report, self.metrics, self.errors, *exports):
             self.discard(location)
 
-    def _foreign(self, exports: tuple[str, ...]) -> list[str]:
+    def _foreign(self, exports: list[str]) -> list[str]:
         names = self.folder.children()
         if _WORK not in names:
             return [name for name in names if name not in _HARMLESS and not name.startswith(_DRAFT)]

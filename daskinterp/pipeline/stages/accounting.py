@@ -6,16 +6,21 @@ import zipfile
 import zlib
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from daskinterp.arrays import Array
 from daskinterp.fingerprints import combine
 from daskinterp.model.estimate import Estimate
 from daskinterp.pipeline.stages.applying import Applying
+from daskinterp.readers.arrays.opening import open_signals
+from daskinterp.storage.estimate_store import VARIABLE
 from daskinterp.storage.locations import Location
+from daskinterp.storage.rounding import FLAG, MISSING, MISSING_VALUE, TOO_HIGH, TOO_LOW
 from daskinterp.workers import Workers
 
 TALLIES_VERSION = 1
+_FLAGS_A_TASK = 2**24
 
 
 def account(applying: Applying, workers: Workers) -> dict[str, Any]:
@@ -39,6 +44,26 @@ def account(applying: Applying, workers: Workers) -> dict[str, Any]:
         "filled": share["filled"],
         "untested": min(share["untested"] / estimated, 1) if estimated else None,
         "wild_values": totals["wild"],
+    } | ({"stored": _rounding(applying)} if FLAG in applying.template else {})
+
+
+def _rounding(applying: Applying) -> dict[str, Any]:
+    """From the stored flags, so it does not matter which run wrote which chunk."""
+    flags, dtype = open_signals(applying.output.estimate, FLAG), applying.template[VARIABLE].dtype
+    # Chunks are joined, since each is little work and the graph should stay small.
+    chunks = da.core.normalize_chunks(
+        "auto", flags.shape, _FLAGS_A_TASK, flags.dtype, tuple(flags.encoding["preferred_chunks"].values())
+    )
+    blocks = flags.variable.chunk(dict(zip(flags.dims, chunks, strict=True))).data
+    low, high, missing = map(int, da.compute(*((blocks == flag).sum() for flag in (TOO_LOW, TOO_HIGH, MISSING))))
+    return {
+        "dtype": dtype.name,
+        "range": [np.iinfo(dtype).min, np.iinfo(dtype).max],
+        "clipped": (low + high) / flags.size,
+        "clipped_low": low,
+        "clipped_high": high,
+        "missing_values": missing,
+        "missing_became": MISSING_VALUE,
     }
 
 

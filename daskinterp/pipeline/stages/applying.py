@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from daskinterp.arrays import Array, Box
 from daskinterp.errors import InputError, StorageError
@@ -19,6 +20,7 @@ from daskinterp.pipeline.resume.output import Output
 from daskinterp.storage.estimate_store import (
     VARIABLE,
     VERSION,
+    as_integers,
     chunk_key,
     chunk_writer,
     create_estimate,
@@ -42,8 +44,14 @@ class Applying:
     model_digest: str
 
     @cached_property
+    def template(self) -> xr.Dataset:
+        """The estimate as it is stored, with no values."""
+        asked = self.data.pipeline.estimate
+        return as_integers(self.estimate.template, str(asked.dtype)) if asked.is_integer else self.estimate.template
+
+    @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self._recipe, self.signal_digests, self.estimate.template.coords.to_dataset())
+        return fingerprint(self._recipe, self.signal_digests, self.template.coords.to_dataset())
 
     def is_done(self) -> bool:
         attrs = root_attributes(self.output.estimate)
@@ -103,7 +111,7 @@ class Applying:
                 workers,
                 self._chunk_of(self._staging),
                 ~ledger.written,
-                chunk_writer(self._staging, self.estimate.template),
+                chunk_writer(self._staging, self.template),
                 written,
             )
 
@@ -119,7 +127,7 @@ class Applying:
 
     @cached_property
     def _recipe(self) -> str:
-        template, y, pipeline = self.estimate.template[VARIABLE], self.estimate.y, self.data.pipeline
+        template, y, pipeline = self.template[VARIABLE], self.estimate.y, self.data.pipeline
         layout = template.dims, template.dtype.name, y.sizes(y.sample_dims), pipeline.estimate.chunks
         return fingerprint(self.model_digest, *layout, *filter(None, [pipeline.interval]))
 
@@ -130,7 +138,7 @@ class Applying:
         return combine([read, *label_hashes(self.data.y.labels())])
 
     def _start(self, workers: Workers) -> Ledger:
-        template, pipeline = self.estimate.template, self.data.pipeline
+        template, pipeline = self.template, self.data.pipeline
         # An earlier store's chunks can be reused only on the same grid.
         grids = (self._chunk_of(store) for store in self._earlier.values())
         chunk = next(grids, None) or self.estimate.stored_chunk(workers, pipeline.estimate.chunks)
@@ -160,7 +168,7 @@ class Applying:
 
     def _present(self, store: Location) -> Array:
         """Which of this estimate's chunks the store has a file for, whatever its ledger says."""
-        variables = self.estimate.template.data_vars
+        variables = self.template.data_vars
         present = np.zeros((len(variables), *self._grid(self._chunk_of(store))), dtype=bool)
         for number, (name, part) in enumerate(variables.items()):
             axes = part.get_axis_num(self.estimate.sizes)
@@ -195,7 +203,7 @@ class Applying:
         }
 
     def _reuse(self, ledger: Ledger) -> None:
-        sizes, variables = self.estimate.sizes, self.estimate.template.data_vars
+        sizes, variables = self.estimate.sizes, self.template.data_vars
         for name, store in self._earlier.items():
             other = Ledger.read(self._ledger_of(name))
             if other and self._chunk_of(store) == self._chunk_of(self._staging):

@@ -1,10 +1,12 @@
 """What each stage is computed from, and so whether its result is up to date."""
 
+from dataclasses import asdict
 from functools import cached_property
 
 import numpy as np
 
 from daskinterp.arrays import Rows
+from daskinterp.exports.picture_export import PICTURE_KINDS
 from daskinterp.fingerprints import fingerprint
 from daskinterp.fitting.plan import node_digests
 from daskinterp.fitting.stacking import choose_terms
@@ -72,9 +74,7 @@ class Currency:
     def applying(self) -> Applying:
         data, location = self.data, self.model_store()
         assert location is not None
-        estimate = Estimate.of(
-            self.model()._parts, data.y.array, data.arrays, data.pipeline.estimate.dtype, data.pipeline.interval
-        )
+        estimate = Estimate.of(self.model()._parts, data.y.array, data.arrays, data.precision, data.pipeline.interval)
         return Applying(data, self.output, estimate, root_attributes(location)["digest"])
 
     @cached_property
@@ -88,8 +88,13 @@ class Currency:
     def is_reported(self) -> bool:
         return self.is_recorded("report", self.errors_fingerprint, self.output.report)
 
-    def is_exported(self, kind: str) -> bool:
-        return self.is_recorded(f"export {kind}", self.applying.fingerprint, self.output.exports[kind])
+    def export_fingerprint(self, name: str) -> str:
+        if name.split()[0] in PICTURE_KINDS:
+            return fingerprint(self.applying.fingerprint, asdict(self.data.calibration))
+        return self.applying.fingerprint
+
+    def is_exported(self, name: str) -> bool:
+        return self.is_recorded(f"export {name}", self.export_fingerprint(name), self.output.exports[name])
 
     def is_recorded(self, stage: str, source: str, result: Location) -> bool:
         return self.output.stages().get(stage, {}).get("fingerprint") == source and result.exists()

@@ -11,17 +11,16 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.errors import DaskinterpWarning, warn
-from daskinterp.exports.csv_table import export_csv
-from daskinterp.exports.netcdf import export_netcdf
+from daskinterp.exports.ends import open_values
 from daskinterp.fingerprints import fingerprint
 from daskinterp.fitting.fit import fit_matched
 from daskinterp.model import model_store
 from daskinterp.pipeline.progress import Progress
-from daskinterp.pipeline.stages import netting
+from daskinterp.pipeline.resume.output import export_names
+from daskinterp.pipeline.stages import exporting, netting
 from daskinterp.pipeline.stages.accounting import account
 from daskinterp.pipeline.stages.currency import Currency
 from daskinterp.pipeline.stages.scoring import measure_errors, summarise
-from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.scores.coverage import coverage
 from daskinterp.storage.estimate_store import LOWER, UPPER, VARIABLE
 from daskinterp.storage.groups import open_group, root_attributes, write_groups
@@ -116,15 +115,15 @@ class Stages:
             self._output.metrics.write_bytes(json.dumps(metrics, indent=1).encode())
 
     def export(self) -> None:
-        for kind in self._data.pipeline.export:
-            stage, target = f"export {kind}", self._output.exports[kind]
-            if self._is.is_exported(kind):
+        for name in export_names(self._data.pipeline):
+            stage = f"export {name}"
+            if self._is.is_exported(name):
                 self._progress.skipped(stage)
                 continue
             if stage not in self._output.stages():
                 self._output.record(stage)  # from now on, a file of that name is ours
-            with self._stage(stage, self._is.applying.fingerprint):
-                {"netcdf": export_netcdf, "csv": export_csv}[kind](self._output.estimate, target)
+            with self._stage(stage, self._is.export_fingerprint(name)):
+                exporting.export(name, self._data, self._output)
 
     def report(self) -> None:
         if self._is.is_reported():
@@ -157,7 +156,7 @@ class Stages:
         publish(self._output.next_model, self._output.model)
 
     def _estimate(self, variable: str = VARIABLE) -> xr.DataArray:
-        return open_signals(self._output.estimate, variable, alpha=self._data.pipeline.alpha)
+        return open_values(self._output.estimate, variable, self._data.pipeline.alpha)
 
     def _band(self) -> tuple[xr.DataArray, xr.DataArray] | None:
         return (self._estimate(LOWER), self._estimate(UPPER)) if self._data.pipeline.interval else None

@@ -113,8 +113,8 @@ def _is_classic(location: Location) -> bool:
     if any(head.startswith(HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048, 4096)):
         return False
     raise InputError(
-        f"{location} is not zarr, netCDF or HDF5. "
-        "Convert a table, an array, images or a video with 'daskinterp ingest' first."
+        f"{location} is not zarr, netCDF or HDF5, nor named as TIFF, an image, a video or .npy. "
+        "Convert a table with 'daskinterp ingest' first."
     )
 
 

@@ -53,7 +53,7 @@ def _piece_signatures(file: OpenFile, alpha_dims: list[Hashable]) -> np.ndarray:
             if isinstance(reader, ZarrReader):
                 files = _chunk_signatures(reader, stored, alpha_dims)
             else:
-                files = np.array(_digest((file.location.name, _file_stamp(file.location))), np.uint64)
+                files = np.array(_digest((file.location.name, file_stamp(file.location))), np.uint64)
         except OSError as error:
             raise StorageError(f"Cannot list {file.location}: {redact(str(error))}.") from None
         signatures = _mix(signatures + files + np.uint64(_digest((name, _decoding(stored, alpha_dims)))))
@@ -115,7 +115,7 @@ def _walk(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
                 yield prefix + entry.name, _local_stamp(entry.stat())
 
 
-def _file_stamp(file: Location) -> str:
+def file_stamp(file: Location) -> str:
     return _local_stamp(os.stat(file.path)) if file.is_local else _remote_stamp(file.fs.info(file.path))
 
 

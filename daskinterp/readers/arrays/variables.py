@@ -73,7 +73,7 @@ def _variables(location: Location, group: str) -> Iterator[dict[str, xr.Variable
         elif location.exists():
             raise InputError(
                 f"{location} is a folder but not a zarr store. Give netCDF files as a pattern, such as "
-                f"'{location}/*.nc', and convert images with 'daskinterp ingest'."
+                f"'{location}/*.nc', or name a folder of images."
             )
         else:
             raise InputError(f"{location} does not exist. Check the path.")

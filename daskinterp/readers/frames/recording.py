@@ -4,13 +4,17 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import asdict, replace
 
 import numpy as np
 import zarr
 
 from daskinterp.errors import InputError, listing, warn
-from daskinterp.readers.frames.decoders import frame_files, read_frames
+from daskinterp.readers.arrays.zarr_input import SIGNALS_FORMAT
+from daskinterp.readers.calibration import Calibration
+from daskinterp.readers.frames.decoders import as_grey, frame_files, read_frames
 from daskinterp.readers.frames.frame import Frame
+from daskinterp.readers.frames.survey import calibration_of
 from daskinterp.readers.signal_store import (
     Sizes,
     check_paths,
@@ -19,9 +23,10 @@ from daskinterp.readers.signal_store import (
     new_store,
     write_coordinates,
 )
+from daskinterp.storage.groups import root_attributes
 from daskinterp.storage.locations import Location, PathLike, StorageOptions
 
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
+CALIBRATION = "calibration"  # a root attribute
 _ENDLESS = 2**62
 Numbered = Iterator[tuple[int, Frame]]
 
@@ -54,7 +59,20 @@ def ingest_frames(
     check_paths(source, target, overwrite)
     with closing(read_frames(files, grey)) as decoded, new_store(source, target, overwrite) as group:
         chosen = (_number if at else _choose)(decoded, frames, ranges, source)
-        return {name: _write(group, name, dims, ((n, _grey(f) if grey else f) for n, f in chosen))}
+        head = next(chosen)
+        if not (keep or at):  # the frame interval would be wrong
+            group.attrs[CALIBRATION] = asdict(calibration_of(files[0], head[1]))
+        numbered = ((n, as_grey(f) if grey else f) for n, f in itertools.chain([head], chosen))
+        return {name: write_frames(group, name, dims, numbered)}
+
+
+def stored_calibration(store: Location) -> Calibration:
+    """What ingest noted of a store's source; nothing, for any other input."""
+    attributes = root_attributes(store) if store.fs.isdir(store.path) else {}
+    if attributes.get("daskinterp_format") != SIGNALS_FORMAT:
+        return Calibration()
+    found = Calibration(**attributes.get(CALIBRATION, {}))
+    return replace(found, steps={axis: (size, unit) for axis, (size, unit) in found.steps.items()})
 
 
 def _frame_ranges(text: str, option: str) -> list[range]:
@@ -98,15 +116,7 @@ def _number(decoded: Iterator[Frame], limit: int | None, ranges: list[range], so
         raise InputError(f"--at gives more numbers than the {len(used)} frames of {source}. Give one for each.")
 
 
-def _grey(frame: Frame) -> Frame:
-    if frame.dims[-1] != "channel":
-        return frame
-    if frame.values.shape[-1] not in (3, 4):
-        raise InputError(f"{frame.file} has {frame.values.shape[-1]} channels, not RGB. Leave out --grey.")
-    return Frame(frame.values[..., :3] @ LUMA, frame.dims[:-1], frame.file)
-
-
-def _write(group: zarr.Group, name: str, dims: Sequence[str] | None, frames: Numbered) -> dict[str, int]:
+def write_frames(group: zarr.Group, name: str, dims: Sequence[str] | None, frames: Numbered) -> dict[str, int]:
     head = next(frames)
     first = head[1]
     shape, dtype = first.values.shape, first.values.dtype.newbyteorder("=")

@@ -17,37 +17,40 @@ TIFF_DIMS = {"Y": "row", "X": "column", "Z": "depth", "C": "channel", "S": "chan
 
 
 def tiff_frames(file: Location, grey: bool) -> Frames:
-    tifffile = import_extra("tifffile", "images")
-    with (
-        _logged_errors_raise("tifffile"),
-        file.fs.open(file.path) as stream,
-        tifffile.TiffFile(stream) as tiff,
-    ):
+    with opened_tiff(file) as tiff:
         for number, series in enumerate(tiff.series):
-            page = series.keyframe
-            if page.is_reduced:  # a thumbnail
-                continue
-            stacked = series.size > page.size
-            axes, shape = (series.axes[1:], series.shape[1:]) if stacked else (page.axes, page.shape)
-            if series.is_truncated:  # ImageJ describes only the first page of a large stack
-                yield from mapped_frames(
-                    lambda number=number: tifffile.memmap(file.path, series=number, mode="r"),  # type: ignore[misc]
-                    _tiff_dims(axes),
-                    file,
-                )
-                continue
-            count = math.prod(shape) // page.size
-            for first in range(0, len(series), count):
-                pages = [series[index].asarray() for index in range(first, first + count)]
-                values = np.stack(pages).reshape(shape)
-                if "S" in axes:
-                    yield Frame(
-                        np.moveaxis(values, axes.index("S"), -1),
-                        _tiff_dims(axes.replace("S", "") + "S"),
-                        file,
-                    )
-                else:
-                    yield Frame(values, _tiff_dims(axes), file)
+            if not series.keyframe.is_reduced:  # a thumbnail
+                yield from _series_frames(series, number, file)
+
+
+@contextmanager
+def opened_tiff(file: Location) -> Iterator[Any]:
+    tifffile = import_extra("tifffile", "images")
+    with _logged_errors_raise("tifffile"), file.fs.open(file.path) as stream, tifffile.TiffFile(stream) as tiff:
+        yield tiff
+
+
+def frame_axis(series: Any) -> int | None:
+    """Time, or else the first axis. None for a single page."""
+    return max(series.axes.find("T"), 0) if series.size > series.keyframe.size else None
+
+
+def _series_frames(series: Any, number: int, file: Location) -> Frames:
+    page, along = series.keyframe, frame_axis(series)
+    axes, shape = page.axes, page.shape
+    if along is not None:
+        axes, shape = (each[:along] + each[along + 1 :] for each in (series.axes, series.shape))
+    if series.is_truncated:  # ImageJ describes only the first page of a large stack
+        memmap = import_extra("tifffile", "images").memmap
+        yield from mapped_frames(lambda: memmap(file.path, series=number, mode="r"), _tiff_dims(axes), file)
+        return
+    before, count = math.prod(series.shape[: along or 0]), math.prod(shape) // page.size
+    for indices in np.arange(len(series)).reshape(before, -1, count // before).swapaxes(0, 1):
+        values = np.stack([series[int(index)].asarray() for index in indices.flat]).reshape(shape)
+        if "S" in axes:
+            yield Frame(np.moveaxis(values, axes.index("S"), -1), _tiff_dims(axes.replace("S", "") + "S"), file)
+        else:
+            yield Frame(values, _tiff_dims(axes), file)
 
 
 def _tiff_dims(axes: str) -> tuple[str, ...]:

@@ -1,0 +1,44 @@
+"""The ingest stage: files of frames become signal stores in the output's work folder."""
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+from daskinterp.pipeline.data import Data
+from daskinterp.pipeline.named_input import INGESTED
+from daskinterp.pipeline.progress import Progress
+from daskinterp.pipeline.resume.output import Output
+
+_SECONDS_BETWEEN_CHECKS = 1.0
+
+
+def ingest(data: Data, output: Output, progress: Progress, check_lock: Callable[[], None]) -> dict[str, Any]:
+    """With the lock held. Returns the stage's record by its name, if it ran; `data` must then be reopened."""
+    used = {source.cache.store.name for source in data.sources.values() if source.cache}
+    for name in output.work.children():
+        if name.startswith(INGESTED) and name not in used:
+            output.discard(output.work / name)
+    stale = [cache for cache in data.caches if not cache.is_current]
+    if not stale:
+        if data.caches:
+            progress.skipped("ingest")
+        return {}
+    total = sum(next(iter(cache.survey.sizes.values())) for cache in stale)
+    counter, started = itertools.count(1), time.monotonic()
+    checked = started
+
+    def advanced() -> None:
+        nonlocal checked
+        if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
+            check_lock()
+            checked = time.monotonic()
+        progress.advanced("ingest", next(counter), total)
+
+    progress.started("ingest")
+    for cache in stale:
+        cache.refresh(advanced)
+    facts = {"frames": next(counter) - 1, "seconds": round(time.monotonic() - started, 3)}
+    output.record("ingest", **facts)
+    progress.finished("ingest", facts["seconds"])
+    return {"ingest": facts}
