@@ -1,6 +1,8 @@
 """`daskinterp demo`."""
 
 from enum import StrEnum
+from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +10,7 @@ import typer
 
 from daskinterp.cli.common import AsJson, open_pipeline
 from daskinterp.cli.run import run_until
-from daskinterp.errors import InputError
+from daskinterp.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,8 +29,6 @@ output: out
 _FRAMES = """\
 # The daskinterp demo: 40 frames of photon counts, in which discs move and a spot flashes.
 # The fit sees five clean frames, and is scored on five others. The flash is in frames 16 and 17.
-observed: {path: noisy.zarr, variable: y}
-reference: {path: clean.zarr, variable: x}
 alpha: frame
 samples: [row, column]
 net: {nodes: [4, 12, 20, 28, 36]}
@@ -37,6 +37,16 @@ cluster: {kind: threads}
 output: frames-out
 """
 _CLEAN_FRAMES = list(range(0, 40, 4))
+_FROM_TIFF = f"""\
+observed: noisy.tif
+reference: {{path: clean.tif, at: {_CLEAN_FRAMES}}}
+estimate: {{dtype: uint16}}
+export: tiff
+"""
+_FROM_ZARR = """\
+observed: {path: noisy.zarr, variable: y}
+reference: {path: clean.zarr, variable: x}
+"""
 
 
 class Kind(StrEnum):
@@ -60,14 +70,18 @@ def demo(
 
     name, text = _PIPELINES[kind]
     pipeline = folder / name
+    if kind is Kind.frames:
+        text += _FROM_TIFF if find_spec("tifffile") else _FROM_ZARR
     _claim(pipeline, text)
     if kind is Kind.sensors:
         for signals in drifting_mixture():
             _store(signals, folder / f"{signals.name}.zarr")
     else:
         y, x = moving_objects()
-        _store(y, folder / "noisy.zarr")
-        _store(x.sel(frame=_CLEAN_FRAMES), folder / "clean.zarr")
+        # An earlier demo's pipeline keeps its format, whatever has been installed since.
+        store, suffix = (_store_tiff, "tif") if b"noisy.tif" in pipeline.read_bytes() else (_store, "zarr")
+        store(y, folder / f"noisy.{suffix}")
+        store(x.sel(frame=_CLEAN_FRAMES), folder / f"clean.{suffix}")
     run_until("report", pipeline, as_json, allow_import=False)
     if kind is Kind.frames and not as_json:
         output = open_pipeline(pipeline, False).pipeline.output.location
@@ -100,3 +114,12 @@ def _store(signals: "xr.DataArray", path: Path) -> None:
         signals.encoding["chunks"] = (5, *signals.shape[1:])
         with staged(store) as draft:
             write_groups(draft, {"": signals.to_dataset()})
+
+
+def _store_tiff(frames: "xr.DataArray", path: Path) -> None:
+    from daskinterp.storage.locations import Location
+
+    if not path.exists():
+        stack = BytesIO()
+        import_extra("tifffile", "images").imwrite(stack, frames.values, imagej=True, metadata={"axes": "TYX"})
+        Location(path).write_bytes(stack.getvalue())

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import tifffile
 
 from daskinterp.cli import demo
 from daskinterp.synthetic import moving_objects
@@ -41,7 +42,9 @@ def test_a_pipeline_of_the_same_name_is_left_alone(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_frames_demo_cleans_the_clip_names_its_report_and_resumes(tmp_path):
+@pytest.mark.parametrize("has_tifffile", [True, False])
+def test_the_frames_demo_cleans_the_clip_names_its_report_and_resumes(tmp_path, monkeypatch, has_tifffile):
+    monkeypatch.setattr(demo, "find_spec", lambda _: has_tifffile)
     output = tmp_path / "frames-out"
     assert f"Open {output / 'report.html'} " in call("demo", tmp_path, "--kind", "frames").stdout
     assert (output / "report.html").read_text(encoding="utf-8").count('class="wipe"') == 2
@@ -50,4 +53,9 @@ def test_the_frames_demo_cleans_the_clip_names_its_report_and_resumes(tmp_path):
     assert metrics["held_out_signals"] == 5 and not {"16", "17"} & set(metrics["nodes"])
     assert own["held_out_psnr"] > observed["held_out_psnr"] + 5 and own["held_out_ssim"] > observed["held_out_ssim"]
     assert metrics["interval"] == {"level": 0.9, "held_out_coverage": pytest.approx(0.9, abs=0.06)}
+    assert (tmp_path / "noisy.zarr").exists() != has_tifffile
+    if has_tifffile:
+        exported = tifffile.imread(output / "estimate.tif")
+        assert exported.dtype == np.uint16 and np.mean((exported - moving_objects()[1].values) ** 2) < 6
+    monkeypatch.setattr(demo, "find_spec", lambda _: not has_tifffile)
     assert as_json("demo", tmp_path, "--kind", "frames")["ran"] == {}
