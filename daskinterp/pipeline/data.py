@@ -158,7 +158,7 @@ class Data:
     def _signatures(self, role: str, signals: SignalSet) -> Array:
         source = self.sources[role]
         stored = source.signatures(signals.alpha)
-        if source.is_pictures and (signals.alpha_dims != signals.array.dims[:1] or len(signals) == 1):
+        if source.is_pictures and (signals.alpha_dims != signals.array.dims[:1] or 1 in (len(signals), len(stored))):
             stored = np.full(len(signals), stored.sum())  # the store's first dimension is not alpha
         if len(stored) != len(signals):
             raise InputError(f"{source.location} changed while it was being opened. Run again.")

@@ -36,7 +36,7 @@ def paired(array: xr.DataArray, source: NamedInput, y: SignalSet, at: Sequence[i
     """The array with y's labels for its frames: those that `at` numbers, or else all."""
     frames = y.alpha_dims[0]
     if source.is_pictures and not source.config.dims:
-        array = _named_like(array, y.array, is_single=at is None or len(at) == 1)
+        array = _named_like(array, y.array, len(at) if at else None)
     if at is not None and len(y.alpha_dims) > 1:
         raise InputError(f"`at` numbers frames along one dimension, and alpha has {listing(y.alpha_dims)}. Remove it.")
     if frames not in array.dims:
@@ -57,11 +57,14 @@ def paired(array: xr.DataArray, source: NamedInput, y: SignalSet, at: Sequence[i
     return array.assign_coords(labels)
 
 
-def _named_like(array: xr.DataArray, y: xr.DataArray, is_single: bool) -> xr.DataArray:
+def _named_like(array: xr.DataArray, y: xr.DataArray, count: int | None) -> xr.DataArray:
     """A file often does not say what its axes are, nor that it holds just one frame."""
     dims = [str(dim) for dim in y.dims]
-    if is_single and array.shape == y.shape[1:]:
-        return relabelled(array, dims)
+    if count in (None, 1) and array.shape == y.shape[1:]:
+        return relabelled(array, dims, [None, *array.dims])
+    if array.dims[-1] == CHANNEL and array.shape == (1, *y.shape[1:], count):
+        # tifffile saves three or four grey frames as the colours of one picture.
+        return relabelled(array, dims, [CHANNEL, *array.dims[1:-1]])
     if array.shape[1:] == y.shape[1:] and set(array.dims[1:]) != set(dims[1:]):
         return relabelled(array, dims)
     return relabelled(array, [dims[0], *map(str, array.dims[1:])]) if array.dims[0] not in dims else array

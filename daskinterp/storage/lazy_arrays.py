@@ -37,22 +37,19 @@ def join(parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) 
     return lazy_variable(dims, joined, attrs, largest)
 
 
-def viewed(variable: xr.Variable, dims: Sequence[Hashable]) -> BackendArray:
-    """A reader with the dimensions `dims`, in that order. Any that it adds or drops has length 1."""
-    return _Viewed(variable, dims)
-
-
 def combined(function: Callable[..., np.ndarray], parts: Sequence[xr.Variable], dtype: np.dtype) -> BackendArray:
     """A reader of a function that acts value by value on variables of one shape."""
     return _Combined(function, parts, dtype)
 
 
-def relabelled(array: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
-    """An opened array under other names, and labelled by position. One name more adds a first dimension."""
-    extra = len(dims) - array.ndim
-    chunks = [1] * extra + [array.encoding["preferred_chunks"][dim] for dim in array.dims]
-    reader = viewed(array.variable, [None] * extra + list(array.dims))
-    renamed = xr.DataArray(lazy_variable(dims, reader, array.attrs, chunks))
+def relabelled(array: xr.DataArray, dims: Sequence[str], own: Sequence[Hashable] | None = None) -> xr.DataArray:
+    """An opened array under the names `dims`, labelled by position.
+
+    `own` gives the dimension behind each name, by default all in order. Any that it adds or drops has length 1.
+    """
+    own = own or array.dims
+    chunks = [array.encoding["preferred_chunks"].get(dim, 1) for dim in own]
+    renamed = xr.DataArray(lazy_variable(dims, _Viewed(array.variable, own), array.attrs, chunks))
     renamed = renamed.assign_coords({dim: np.arange(size) for dim, size in renamed.sizes.items()})
     renamed.encoding = {"preferred_chunks": dict(zip(dims, chunks, strict=True))}
     return renamed

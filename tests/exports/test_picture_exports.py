@@ -14,6 +14,7 @@ from PIL import Image, ImageSequence
 import daskinterp as di
 from daskinterp.exports import picture_axes, tiff_stack
 from daskinterp.readers.calibration import Calibration
+from daskinterp.storage.lazy_arrays import combined, lazy_variable
 from tests.picture_projects import AT, array_project, film, project_of, write_ome_zarr, write_video
 
 
@@ -125,6 +126,15 @@ def test_an_odd_size_is_kept_and_a_foreign_file_is_left(tmp_path):
     with pytest.raises(di.InputError, match=r"estimate_upper\.tif, which no daskinterp run wrote"):
         project.set(export="tiff").run()
     assert (project.out / "estimate_upper.tif").read_text() == "mine"
+
+
+def test_planes_are_read_a_block_at_a_time(monkeypatch):
+    values, sizes = xr.Variable(("t", "z", "y", "x"), film(5)[0]), []
+    monkeypatch.setattr(picture_axes, "BLOCK_BYTES", values[0, :2].nbytes)
+    reader = combined(lambda part: sizes.append(part.nbytes) or part, [values], values.dtype)
+    planes = picture_axes.planes(lazy_variable(values.dims, reader, {}, values.shape), "tz", "yx")
+    np.testing.assert_array_equal(np.reshape(list(planes), values.shape), values)
+    assert max(sizes) == picture_axes.BLOCK_BYTES
 
 
 def test_a_large_stack_becomes_bigtiff(tmp_path, monkeypatch):

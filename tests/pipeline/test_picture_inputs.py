@@ -2,6 +2,7 @@
 
 import json
 import logging
+import pickle
 from fractions import Fraction
 
 import numpy as np
@@ -57,6 +58,14 @@ def test_a_tiff_gives_its_axes_their_roles(tmp_path, inner, axes, options, dims,
     assert data.x.array.frame.values.tolist() == at
     np.testing.assert_array_equal(data.y.array, y)
     np.testing.assert_array_equal(data.x.array, x[at])
+
+
+def test_three_frames_saved_as_the_colours_of_one_page_are_three_frames(tmp_path):
+    y, x = film()
+    tifffile.imwrite(tmp_path / "noisy.tif", y)
+    tifffile.imwrite(tmp_path / "clean.tif", x[AT], photometric="rgb", planarconfig="separate")
+    sent_to_a_worker = pickle.loads(pickle.dumps(ingested(project_of(tmp_path)).x.array))
+    np.testing.assert_array_equal(sent_to_a_worker, x[AT])
 
 
 def test_each_file_of_a_pattern_of_volumes_is_one_frame(tmp_path):

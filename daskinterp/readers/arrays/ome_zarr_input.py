@@ -11,7 +11,7 @@ from daskinterp.errors import InputError, listing
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.calibration import CHANNEL, COLUMN, DEPTH, FRAME, ROW, Calibration, known_steps
 from daskinterp.storage.groups import root_attributes
-from daskinterp.storage.lazy_arrays import lazy_variable, viewed
+from daskinterp.storage.lazy_arrays import relabelled
 from daskinterp.storage.locations import Location
 
 _DIMS = {"T": FRAME, "C": CHANNEL, "Z": DEPTH, "Y": ROW, "X": COLUMN}
@@ -35,12 +35,7 @@ class OmeImage:
         dims = {names[axis]: _DIMS[axis] for axis in self._kept}
         if self._kept[0] == self.calibration.frame_axis:
             dims[self.frame_dim] = FRAME
-        chunks = {new: self.stored.encoding["preferred_chunks"][old] for old, new in dims.items()}
-        reader = viewed(self.stored.variable, list(dims))
-        array = xr.DataArray(lazy_variable(tuple(chunks), reader, {}, tuple(chunks.values())))
-        array = array.assign_coords({dim: np.arange(size) for dim, size in array.sizes.items()})
-        array.encoding = {"preferred_chunks": chunks}
-        return array
+        return relabelled(self.stored, list(dims.values()), list(dims))
 
     @property
     def _kept(self) -> list[str]:
