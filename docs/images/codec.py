@@ -8,8 +8,11 @@ from PIL import Image
 
 import daskinterp as di
 from daskinterp import plot
+from daskinterp.pipeline.config import load_pipeline
+from daskinterp.pipeline.data import Data
 
-y, x = xr.open_zarr("data/y.zarr")["y"], xr.open_zarr("data/x.zarr")["x"]
+data = Data(load_pipeline("pipelines/codec_video.yaml"))
+y, x = data.y.array, data.x.array
 estimate = xr.open_zarr("out/codec_video/estimate.zarr")["estimate"]
 nodes = di.load("out/codec_video/model.zarr").nodes
 held_out = xr.open_zarr("out/codec_video/errors.zarr")["squared_error"].sel(estimator="daskinterp")
