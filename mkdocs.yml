@@ -13,6 +13,7 @@ extra_css: [site/code.css, site/style.css]
 nav:
   - Home: index.md
   - Sensors: sensors.md
+  - Pictures: pictures.md
   - Python: python.md
   - Inputs: inputs.md
   - Pipelines: pipelines.md

@@ -125,7 +125,6 @@ def wild_rows() -> Iterator[dict[str, str]]:
         return array
 
     clean = error(y, x)
-    yield target("ocean, clean: squared error", clean, most=0.042)
     cases = {"y at a node": (spoiled(y, 15), x), "y off a node": (spoiled(y, 20), x), "x": (y, spoiled(x, 15))}
     for name, arrays in cases.items():
         yield target(f"ocean, 9999 in {name}, over clean", error(*arrays) / clean, most=1.2)

@@ -18,13 +18,17 @@ if TYPE_CHECKING:
     from daskinterp.terms.hinges import Hinges
     from daskinterp.terms.integrals import Integral, Volterra
     from daskinterp.terms.median import Median
+    from daskinterp.terms.motion import Aligned, ByClass, Follow
     from daskinterp.terms.products import Power, Product
     from daskinterp.terms.shifts import Offset, Shift
     from daskinterp.terms.smoothing import Smooth
 
 __all__ = [
+    "Aligned",
+    "ByClass",
     "Carried",
     "DaskinterpWarning",
+    "Follow",
     "Function",
     "Hinges",
     "InputError",
@@ -61,6 +65,7 @@ _HOMES = {
     "terms.hinges": ["Hinges"],
     "terms.integrals": ["Integral", "Volterra"],
     "terms.median": ["Median"],
+    "terms.motion": ["Aligned", "ByClass", "Follow"],
     "terms.products": ["Power", "Product"],
     "terms.shifts": ["Offset", "Shift"],
     "terms.smoothing": ["Smooth"],

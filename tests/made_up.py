@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import ndimage
 from scipy.signal import lfilter
 
 
@@ -96,3 +97,17 @@ def station(seed=0, days=60, drift=0.0, curve=0.0, dated=False):
     return windows(sensors, "sensor", ["a", "b", "warmth"]), windows(
         gas + rng.normal(size=len(hours)), "source", ["gas"]
     )
+
+
+def clip(frames=16, shape=(48, 64), speed=(1.3, -2.0), noise=0.5, channels=(), seed=0):
+    """y and x of a texture that glides, as (alpha, row, column), after any other dimensions in `channels`."""
+    rng, sizes = np.random.default_rng(seed), dict(channels)
+    scene = ndimage.gaussian_filter(rng.normal(size=(*sizes.values(), *shape)), 1.5, mode="wrap", axes=(-2, -1))
+    spectrum = np.fft.fft2(scene / scene.std())
+    moved = [
+        ndimage.fourier_shift(spectrum, [0] * len(sizes) + [frame * by for by in speed]) for frame in range(frames)
+    ]
+    dims = ("alpha", *sizes, "row", "column")
+    x = xr.DataArray(np.fft.ifft2(moved).real.astype(np.float32), dims=dims)
+    x = x.assign_coords({dim: np.arange(size) for dim, size in x.sizes.items()})
+    return x + noise * rng.standard_normal(x.shape, dtype=np.float32), x

@@ -48,6 +48,7 @@ class Uncertainty:
     most_unusual: Array  # (): the greatest such mean square at the nodes
     gains: Array  # (output, component): the rough response of the estimate to each sensor
     often_mended: Array  # (component): validation met its absence
+    lively: Array  # (component): it is not to be believed while it repeats one value
 
     @classmethod
     def plain(cls, error: Array, gaps: Array, nodes: int, components: int) -> "Uncertainty":
@@ -68,6 +69,7 @@ class Uncertainty:
             most_unusual=np.array(np.inf),
             gains=np.zeros((len(error), components)),
             often_mended=np.zeros(components, bool),
+            lively=np.zeros(components, bool),
         )
 
     def by_distance(self, nodes: Nodes, points: Array) -> ByDistance:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Learned, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.learner import Learner
+from daskinterp.terms.motion import ByClass
 from daskinterp.terms.specs import terms_of_kind
 
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
@@ -57,13 +59,13 @@ def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> 
         solution.free_gains,
         len(intercepts) > len(matched.rows),
         bounds,
+        guarded=matched.traits.is_picture and bool(kept_outputs.all()),
     )
     layout = _layout(matched, terms)
     missing = _missing(stack, groups, fitted, layout)
     uncertainty = calibrate(stack, groups, used)
     _warn_if_no_better(groups, matched.same_components)
     _warn_if_out_of_bounds(groups, bounds, layout)
-    forests = {term.key: matched.learned.forests[term.key] for term in terms_of_kind(terms, Learner)}
     parts = Parts(
         method=options.method,
         layout=layout,
@@ -73,7 +75,7 @@ def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> 
         term_nodes=solution.choice.term_nodes,
         causal=options.causal,
         typical=found.typical,
-        learned=Learned(matched.learned.repairs, forests),
+        learned=_still_needed(matched.learned, fitted, options.causal),
         carried={
             term.signal: node_signals(matched.inputs.sources[term.signal], geometry.positions[term.at_nodes.name])
             for term in terms_of_kind(terms, Carried)
@@ -87,6 +89,14 @@ def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> 
         missing=missing,
     )
     return Model(parts)
+
+
+def _still_needed(learned: Learned, fitted: Filter, causal: bool) -> Learned:
+    """Less what only the fit, or a term that it left out, had use for."""
+    forests = {term.key: learned.forests[term.key] for term in terms_of_kind(fitted.terms, Learner)}
+    filters = {term.key: learned.class_filters[term.key] for term in terms_of_kind(fitted.terms, ByClass)}
+    filters = {key: one if causal else replace(one, weights=one.weights[:1]) for key, one in filters.items()}
+    return Learned(learned.repairs, forests, learned.optics, filters)
 
 
 def _missing(stack: Stack, groups: list[Solved], fitted: Filter, layout: Layout) -> Missing:
@@ -128,7 +138,11 @@ def _over_record(uncertainty: Uncertainty, geometry: Geometry) -> Array:
 
 def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
     y, x = matched.y, matched.x
-    positional = terms_of_kind(terms, Carried) or any(term.reach(dim) for term in terms for dim in y.sample_dims)
+    positional = (
+        matched.traits.is_picture
+        or terms_of_kind(terms, Carried)
+        or any(term.reach(matched.inputs.geometry, dim) for term in terms for dim in y.sample_dims)
+    )
     components = {
         "y": Axes.of(y.array, y.component_dims, indexes_only=True),
         "x": Axes.of(x.array, x.component_dims),
@@ -153,7 +167,8 @@ def _warn_if_out_of_bounds(groups: list[Solved], bounds: Array | None, layout: L
         assert bounds is not None
         if (outside := (means < bounds[0, outputs]) | (means > bounds[1, outputs])).any():
             names = layout.components["x"].names(outputs[outside])
-            warn(f"The mean of the references lies outside bounds= for: {listing(names)}. Check their units.")
+            which = f" for {listing(names)}" if layout.components["x"].sizes else ""
+            warn(f"The references' mean lies outside bounds={which}. Check their units, and their marker for gaps.")
 
 
 def _warn_if_no_better(groups: list[Solved], same_components: bool) -> None:

@@ -45,6 +45,11 @@ class Matched:
         return replace(inputs, geometry=replace(inputs.geometry, traits=self.traits), learned=self.learned)
 
     @property
+    def rows_to_look_at(self) -> Rows:
+        """A causal fit learns from a sample of its first node alone."""
+        return self.rows[:1] if self.method.options.causal else self.rows
+
+    @property
     def same_components(self) -> bool:
         y, x = (Axes.of(one.array, one.component_dims, indexes_only=True) for one in (self.y, self.x))
         return y.same_labels(x)

@@ -51,7 +51,10 @@ def without_lost_nodes(matched: Matched, found: list[NodeMoments]) -> Matched | 
 def moments_still_stand(before: Stack, after: Stack) -> bool:
     """Whether the other nodes' moments owe nothing to the lost ones, and are laid out as they were."""
     drew_on_them = (
-        before.matched.method.guarded or terms_of_kind(before.terms, Carried) or before.matched.learned.forests
+        before.matched.method.guarded
+        or terms_of_kind(before.terms, Carried)
+        or before.matched.learned.parts
+        or before.matched.learned.optics
     )
     return not drew_on_them and (after.terms, after.sections) == (before.terms, before.sections)
 

@@ -14,7 +14,6 @@ from daskinterp.arrays import Array
 from daskinterp.errors import InputError
 from daskinterp.fitting.stacking import sensors_of
 from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Operator, Term, Typical
-from daskinterp.terms.learner import Learner
 from daskinterp.terms.shifts import Offset, Shift
 
 
@@ -107,7 +106,7 @@ class NodeMoments:
     def _outputs_of(self, term: Term) -> Array:
         """For each of a term's components, the kept output that it could be an estimate of, or -1."""
         found = np.full(self.geometry.width(term), -1)
-        if (term == OBSERVED or isinstance(term, Learner)) and len(found) == self.geometry.width(REFERENCE):
+        if (term == OBSERVED or term.estimates_x) and len(found) == self.geometry.width(REFERENCE):
             found[self.kept_outputs] = np.arange(len(self.kept_outputs))
         return found
 

@@ -93,7 +93,17 @@ def _widest_application(stack: Stack, precision: str | None) -> Application:
         dtype = np.result_type(precision, np.complex64 if dtype.kind == "c" else precision)
     *kept, observed, outputs = (np.ones(geometry.width(term), bool) for term in (*terms, OBSERVED, REFERENCE))
     width, intercepts = sum(map(len, kept)), np.zeros((len(matched.rows), len(outputs)))
-    blank = Filter(terms, tuple(kept), observed, outputs, np.zeros(width), intercepts, True, per_signal)
+    blank = Filter(
+        terms,
+        tuple(kept),
+        observed,
+        outputs,
+        np.zeros(width),
+        intercepts,
+        True,
+        per_signal,
+        guarded=matched.traits.is_picture,
+    )
     shape = (1 if per_signal else len(matched.rows), len(outputs), width)
     weights = xr.Variable(("filter", "output", "column"), np.broadcast_to(np.zeros((), inputs.double), shape))
     inputs = replace(inputs, geometry=replace(geometry, node_rows=None))

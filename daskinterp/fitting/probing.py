@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskinterp.algebra.learning.repair import Repair, learn_repair
+from daskinterp.algebra.learning.repair import Repair, learn_repair, with_idle_held
 from daskinterp.arrays import Array, Rows
 from daskinterp.engine.passes.sampling import take_sample
 from daskinterp.fitting.matching import Matched
+from daskinterp.fitting.viewing import learn_optics
 from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Learned, Term, Traits
+from daskinterp.terms.candidates import could_be_pictures
 from daskinterp.terms.context import RunOn
 from daskinterp.terms.shifts import Shift
 from daskinterp.workers import Workers
@@ -18,17 +20,16 @@ _ORDERED = 0.7
 _RUNS_ON = 2.5
 _FEWEST_PAIRS, _SHORTEST_WINDOW = 12, 4
 _STEPS_A_DAY = (24, 48, 96, 144, 288, 720, 1440)
-_OFTEN = 0.02
+_OFTEN, _REPEATS = 0.02, 0.3
 _MOST_GROUPS, _TOLERATED_LOSS = 8, 0.02
 
 
 def probe(matched: Matched, workers: Workers) -> Matched:
-    """A causal fit looks at its first node alone."""
     matched = replace(matched, traits=Traits(), learned=Learned(), output_groups=())
     inputs, geometry = matched.inputs, matched.inputs.geometry
     if inputs.double.kind == "c":
         return replace(matched, traits=Traits(is_complex=True))
-    rows = matched.rows[:1] if geometry.causal else matched.rows
+    rows = matched.rows_to_look_at
     dims, run_on = [dim for dim, size in geometry.samples.items() if size > 1], _run_on(geometry, rows)
     shifts: list[Term] = [Shift(**{dim: 1}) for dim in dims]
     sample = take_sample(inputs, [OBSERVED, REFERENCE, *(map(run_on.of, shifts) if run_on else shifts)], rows, workers)
@@ -47,10 +48,30 @@ def probe(matched: Matched, workers: Workers) -> Matched:
     directions = _directions(y, steps[ordered[0]] if ordered else None)
     alone = np.isnan(y) & ~np.isnan(y).all(axis=0)
     often_missing = tuple(np.flatnonzero(alone.mean(axis=1) > _OFTEN).tolist())
-    traits = Traits(ordered, spacing, _day(geometry, spacing) if ordered else None, directions, often_missing)
+    lively = (
+        tuple(np.flatnonzero((steps[ordered[0]] == 0).mean(axis=1) < _REPEATS).tolist())
+        if ordered and len(dims) == 1
+        else ()
+    )
+    traits = Traits(ordered, spacing, _day(geometry, spacing) if ordered else None, directions, often_missing, lively)
     repairs = {"y": _repair(y, x, geometry, ordered, fills=True), "x": _repair(x, y, geometry, ordered, fills=False)}
+    if not geometry.causal:
+        repairs["y"] = with_idle_held(repairs["y"], y)
     groups = () if geometry.causal else _output_groups(~np.isnan(x) & ~np.isnan(y).all(axis=0))
-    return replace(matched, traits=traits, learned=Learned(repairs), output_groups=groups)
+    matched = replace(matched, traits=traits, learned=Learned(repairs), output_groups=groups)
+    if _might_follow(matched) and (found := learn_optics(matched, workers)):
+        return replace(matched, traits=replace(traits, is_picture=True), learned=Learned(repairs, optics=found))
+    return matched
+
+
+def _might_follow(matched: Matched) -> bool:
+    options = matched.method.options
+    return (
+        options.terms is None
+        and options.effort == "best"
+        and matched.same_components
+        and could_be_pictures(matched.inputs.geometry)
+    )
 
 
 def as_if_probed(matched: Matched) -> Matched:
@@ -59,7 +80,7 @@ def as_if_probed(matched: Matched) -> Matched:
     if not matched.method.guarded or is_complex:
         return replace(matched, traits=Traits(is_complex=is_complex))
     blank = Repair(np.zeros(0), np.zeros(0), np.zeros(0), (1,) * len(geometry.samples))
-    return replace(matched, learned=Learned({"y": blank, "x": blank}))
+    return replace(matched, traits=Traits(is_picture=_might_follow(matched)), learned=Learned({"y": blank, "x": blank}))
 
 
 def _run_on(geometry: Geometry, rows: Rows) -> RunOn | None:

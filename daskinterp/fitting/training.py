@@ -1,4 +1,4 @@
-"""Growing the learners among the terms, on a bounded sample of the nodes."""
+"""Training the terms that learn from the nodes, before the fit takes their moments."""
 
 from dataclasses import replace
 
@@ -10,13 +10,26 @@ from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.passes.sampling import take_sample
 from daskinterp.errors import InputError
 from daskinterp.fitting.stacking import Stack, sensors_of
+from daskinterp.fitting.viewing import learn_classes, learn_optics
 from daskinterp.methods.method import map_on_threads
 from daskinterp.terms.base import REFERENCE, Geometry
 from daskinterp.terms.learner import Learner
+from daskinterp.terms.motion import ByClass, Follow
 from daskinterp.terms.specs import terms_of_kind, use_typical_values
 
 
 def train_learners(stack: Stack) -> Stack:
+    matched = stack.matched
+    if (pictures := terms_of_kind(stack.terms, Follow)) and matched.learned.optics is None:
+        if matched.inputs.double.kind == "c" or not (optics := learn_optics(matched, stack.workers)):
+            raise InputError(f"{pictures[0]!r} needs each channel of y to be a degraded copy of that of x, and real.")
+        matched = replace(matched, learned=replace(matched.learned, optics=optics))
+    for term in terms_of_kind(stack.terms, ByClass):
+        matched = learn_classes(matched, term, stack.workers)
+    return _grow_forests(replace(stack, matched=matched))
+
+
+def _grow_forests(stack: Stack) -> Stack:
     matched, forests, parts = stack.matched, {}, {}
     inputs, nodes = matched.inputs, len(matched.rows)
     geometry = inputs.geometry

@@ -9,9 +9,8 @@ from daskinterp.methods.local import Local
 from daskinterp.methods.method import Problem, Solution
 from daskinterp.methods.paper import newest_shifts, paper_filter
 from daskinterp.terms.base import OBSERVED, Geometry, Term
-from daskinterp.terms.candidates import candidate_families, candidate_learner, context, is_curved
+from daskinterp.terms.candidates import candidate_families, candidate_learners, context, is_curved
 from daskinterp.terms.carried import Carried
-from daskinterp.terms.learner import Learner
 from daskinterp.terms.specs import terms_of_kind
 
 _PAPER_TERMS = 3
@@ -25,8 +24,8 @@ class Auto(Local):
             return [[term] for term in super().families(geometry, most_columns)[0]]
         fast = self.options.effort == "fast"
         families = list(candidate_families(geometry, most_columns, linear=fast).values())
-        learner = None if fast or geometry.traits.is_complex else candidate_learner(geometry)
-        return [*families, [learner]] if learner else families
+        learners = [] if fast or geometry.traits.is_complex else candidate_learners(geometry)
+        return [*families, *([learner] for learner in learners)]
 
     def space(self, problem: Problem) -> SearchSpace:
         options, terms = self.options, problem.terms
@@ -37,10 +36,10 @@ class Auto(Local):
         def later(wanted: Callable[[Term], object]) -> tuple[int, ...]:
             return tuple(number for number, term in enumerate(terms) if number and wanted(term))
 
-        learner = next(iter(later(lambda term: isinstance(term, Learner))), None)
+        learners = later(lambda term: term.estimates_x)
         around = [term for family in context(problem.geometry).values() for term in family]
         return SearchSpace(
-            [family for family in problem.families if learner not in family],
+            [family for family in problem.families if not set(learners) & set(family)],
             options.bandwidth,
             options.ridge,
             automatic=True,
@@ -49,7 +48,7 @@ class Auto(Local):
             curved=later(lambda term: is_curved(term) and term not in around),
             context=later(around.__contains__),
             observed=0 if problem.like_reference and terms[0] == OBSERVED else None,
-            learner=learner,
+            learners=learners,
         )
 
     def solve_chosen(self, evidence: Evidence, choice: Choice) -> Solution:

@@ -14,6 +14,8 @@ import xarray as xr
 from daskinterp.algebra.blending import Nodes
 from daskinterp.algebra.learning.forests import Forests
 from daskinterp.algebra.learning.repair import Repair
+from daskinterp.algebra.pictures.class_filters import ClassFilters
+from daskinterp.algebra.pictures.optics import Optics
 from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.filtering import Filter
@@ -30,6 +32,7 @@ from daskinterp.storage.locations import Location
 from daskinterp.storage.replacing import staged
 from daskinterp.terms.base import Learned, Typical
 from daskinterp.terms.learner import Learner
+from daskinterp.terms.motion import ByClass
 from daskinterp.terms.specs import Functions, term_from_spec, terms_of_kind
 
 FORMAT, VERSION = "model", 2
@@ -86,6 +89,8 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "estimate_attrs": dict(layout.attrs),
         "observed_units": layout.observed_units,
         "has_fallback": fitted.has_fallback,
+        "guarded": fitted.guarded,
+        "optics": parts.learned.optics is not None,
         "inputs": list(layout.components),
         "positional": layout.sample_axes is not None,
         "carried": list(parts.carried),
@@ -141,7 +146,9 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
     groups |= {f"repair_{name}": _arrays_group(repair) for name, repair in parts.learned.repairs.items()}
     for number, learner in enumerate(terms_of_kind(fitted.terms, Learner)):
         groups[f"learner_{number}"] = _arrays_group(parts.learned.forests[learner.key])
-    return groups
+    for number, term in enumerate(terms_of_kind(fitted.terms, ByClass)):
+        groups[f"classes_{number}"] = _arrays_group(parts.learned.class_filters[term.key])
+    return groups | ({"optics": _arrays_group(parts.learned.optics)} if parts.learned.optics else {})
 
 
 def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None, allow_import: bool) -> Parts:
@@ -176,6 +183,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         {(j, k): values(f"free_gain_{j}_{k}") for j, k in attrs["free_gains"]},
         attrs["has_fallback"],
         values("bounds") if "bounds" in root else None,
+        attrs.get("guarded", False),
     )
     weights = open_signals(source, "weights").variable
     if (len(fitted.terms), *weights.shape[1:]) != (
@@ -198,7 +206,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         term_nodes=attrs["term_nodes"],
         causal=attrs["causal"],
         typical={name: Typical(values(f"{name}_centre"), values(f"{name}_spread")) for name in attrs["typical"]},
-        learned=_learned_from(source, attrs.get("repairs", {}), fitted),
+        learned=_learned_from(source, attrs, fitted),
         uncertainty=uncertainty,
         carried={signal: open_signals(source, f"carried_{signal}/signals").variable for signal in attrs["carried"]},
         expected_error=values("expected_error"),
@@ -219,13 +227,16 @@ def _uncertainty_of_version_1(expected_error: Array, fitted: Filter, nodes: list
     )
 
 
-def _learned_from(source: Location, halos: dict[str, list[int]], fitted: Filter) -> Learned:
+def _learned_from(source: Location, attrs: dict[str, Any], fitted: Filter) -> Learned:
+    halos = attrs.get("repairs", {})
     repairs = {name: Repair(halo=tuple(halo), **_arrays_from(source, f"repair_{name}")) for name, halo in halos.items()}
     learners = enumerate(terms_of_kind(fitted.terms, Learner))
     forests = {learner.key: Forests(**_arrays_from(source, f"learner_{number}")) for number, learner in learners}
     for one in forests.values():
         one.check()
-    return Learned(repairs, forests)
+    by_class = enumerate(terms_of_kind(fitted.terms, ByClass))
+    filters = {term.key: ClassFilters(**_arrays_from(source, f"classes_{number}")) for number, term in by_class}
+    return Learned(repairs, forests, Optics(**_arrays_from(source, "optics")) if attrs.get("optics") else None, filters)
 
 
 def _arrays_group(holder: Any) -> xr.Dataset:

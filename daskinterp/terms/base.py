@@ -16,6 +16,8 @@ import numpy as np
 from daskinterp.algebra.blending import Nodes
 from daskinterp.algebra.learning.forests import Forests
 from daskinterp.algebra.learning.repair import Repair
+from daskinterp.algebra.pictures.class_filters import ClassFilters
+from daskinterp.algebra.pictures.optics import Optics
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.errors import InputError, suggestion
 from daskinterp.terms.alpha_grid import AlphaGrid
@@ -32,7 +34,9 @@ class Traits:
     day: float | None = None  # the length of a day on the samples' clock
     directions: tuple[int, ...] = ()  # the components of y that are angles in degrees
     often_missing: tuple[int, ...] = ()  # the components of y that validation meets the absence of
+    lively: tuple[int, ...] = ()  # the components of a series that seldom repeat a value, and so can be seen to stick
     is_complex: bool = False
+    is_picture: bool = False  # y is a degraded copy of x, whose last two sample dimensions are rows and columns
 
 
 class Clock(NamedTuple):
@@ -57,6 +61,16 @@ class Geometry:
     clock: Clock | None = None
     traits: Traits = Traits()
 
+    def halo(self, term: Term) -> tuple[int, ...]:
+        """How far a term reaches along each sample dimension."""
+        if (key := (type(term), term.key)) not in self._halos:
+            self._halos[key] = tuple(term.reach(self, dim) for dim in self.samples)
+        return self._halos[key]
+
+    @cached_property
+    def _halos(self) -> dict[tuple[type, str], tuple[int, ...]]:
+        return {}
+
     def width(self, term: Term) -> int:
         return math.prod(term.components(self).values())
 
@@ -74,7 +88,10 @@ class Learned:
 
     repairs: Mapping[str, Repair] = field(default_factory=dict)  # by the name of the input, "y" or "x"
     forests: Mapping[str, Forests] = field(default_factory=dict)  # by the key of the learner
-    parts: Mapping[str, Array] = field(default_factory=dict)  # while fitting: each learner's (output, node, section)
+    optics: Optics | None = None
+    class_filters: Mapping[str, ClassFilters] = field(default_factory=dict)  # by the key of the term
+    # While fitting, by the key of a term that estimates x: which of its versions never saw each node.
+    parts: Mapping[str, Array] = field(default_factory=dict)
 
     def repair_of(self, name: str) -> Repair | None:
         return self.repairs.get(name.removeprefix("carried "))
@@ -98,6 +115,11 @@ class Values(Protocol):
 class Term(ABC):
     """One operator Q of the filter. Terms are immutable, and equal when they compute the same."""
 
+    #: Whether its components are an estimate of x's, which the fit learned from the references.
+    estimates_x = False
+    #: The single-precision values that computing it holds for each sample and channel, beside its result.
+    scratch = 0
+
     @abstractmethod
     def spec(self) -> dict[str, Any]:
         """The term as plain data, as pipeline files and model stores write it."""
@@ -114,9 +136,9 @@ class Term(ABC):
         """What `evaluate` may ask for: the halo in alpha."""
         return [(child, rows) for child in self.children]
 
-    def reach(self, dim: str) -> int:
+    def reach(self, geometry: Geometry, dim: str) -> int:
         """How far the term looks along a sample dimension: the halo in samples."""
-        return max((child.reach(dim) for child in self.children), default=0)
+        return max((child.reach(geometry, dim) for child in self.children), default=0)
 
     def copy_of(self, geometry: Geometry, rows: Rows) -> tuple[str, Rows] | None:
         """The input and the stored rows that the term copies when nothing is missing; None if it computes."""
@@ -142,6 +164,10 @@ class Term(ABC):
         yield self
         for child in self.children:
             yield from child.walk()
+
+    @cached_property
+    def most_scratch(self) -> int:
+        return max(part.scratch for part in self.walk())
 
     @cached_property
     def key(self) -> str:
@@ -217,7 +243,8 @@ class Operator(Term):
         elif self.inner != OBSERVED:
             raise InputError(f"{self!r} does not act on y, so it cannot be applied to {inner!r}.")
         composed = copy.copy(self)
-        vars(composed).pop("key", None)
+        for derived in ("key", "most_scratch"):
+            vars(composed).pop(derived, None)
         composed.inner = inner
         return composed
 

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from daskinterp.terms.base import REFERENCE, Geometry, Term
+from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.context import Direction, RunOn, TimeOfDay
 from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.learner import Learner
 from daskinterp.terms.median import Median
+from daskinterp.terms.motion import MOST_CHANNELS, ByClass, PictureTerm
 from daskinterp.terms.products import Power, Product
 from daskinterp.terms.shifts import Offset, Shift
 from daskinterp.terms.smoothing import Smooth
@@ -20,6 +21,7 @@ _MOST_TERMS = 80
 _SHORTEST_SMOOTHED = 8
 # A few dozen hinges cannot cover more directions than this.
 _MOST_MIXED = 24
+_SMALLEST_PICTURE = 16
 _MOST_LEARNED_FROM, _MOST_LEARNED, _FEWEST_LESSONS = 32, 8, 96
 
 
@@ -36,9 +38,18 @@ def candidate_families(geometry: Geometry, most_columns: int, linear: bool) -> d
     return families
 
 
-def candidate_learner(geometry: Geometry) -> Learner | None:
-    """None where it would cost too much, or could not be held out."""
+def could_be_pictures(geometry: Geometry) -> bool:
+    """As far as the layout tells."""
+    sizes = list(geometry.samples.values())
+    same = geometry.width(OBSERVED) == geometry.width(REFERENCE) <= MOST_CHANNELS
+    return same and len(geometry.alpha.names) == 1 and len(sizes) > 1 and min(sizes[-2:]) >= _SMALLEST_PICTURE
+
+
+def candidate_learners(geometry: Geometry) -> list[Term]:
+    """Terms that estimate x by themselves. None where they would cost too much, or could not be held out."""
     own, nodes = own_signal(geometry), len(geometry.nodes or ())
+    if geometry.traits.is_picture:
+        return [ByClass(carried=carried) for carried in (False, True)[: 1 + (nodes > 1)]]
     if (
         geometry.causal
         or len(geometry.samples) > 1
@@ -46,8 +57,8 @@ def candidate_learner(geometry: Geometry) -> Learner | None:
         or geometry.width(REFERENCE) > _MOST_LEARNED
         or nodes * math.prod(geometry.samples.values()) < _FEWEST_LESSONS
     ):
-        return None
-    return Learner(own, *itertools.chain(*context(geometry).values()))
+        return []
+    return [Learner(own, *itertools.chain(*context(geometry).values()))]
 
 
 def context(geometry: Geometry) -> dict[str, list[Term]]:
@@ -56,7 +67,7 @@ def context(geometry: Geometry) -> dict[str, list[Term]]:
     if len(geometry.samples) == 1 and traits.ordered:
         ((dim, size),) = geometry.samples.items()
         steps_a_day = size * (traits.day or 0) / (np.ptp(geometry.clock.values) or 1) if geometry.clock else 0
-        families["sample neighbours"] = [Shift(**{dim: 1}), Shift(**{dim: -1})]
+        families["sample neighbours"] = [Shift(**{dim: steps}) for steps in (1, -1, 2, -2)]
         families["smoothed"] = [Smooth(**{dim: sigma}) for sigma in ((2, 8, 32) if steps_a_day > 60 else (2, 8))]
         families["medians"] = [Median(**{dim: 1})]
         if traits.spacing:
@@ -70,7 +81,7 @@ def context(geometry: Geometry) -> dict[str, list[Term]]:
 
 
 def is_curved(term: Term) -> bool:
-    return any(isinstance(part, Power | Product | Hinges | Median | Learner) for part in term.walk())
+    return any(isinstance(part, Power | Product | Hinges | Median | Learner | PictureTerm) for part in term.walk())
 
 
 def own_signal(geometry: Geometry) -> Term:

@@ -1,5 +1,7 @@
 """The carried reference: what the nodes saw, interpolated in alpha."""
 
+import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,10 @@ class Carried(Term):
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
         blend = _blend(values.geometry, rows)
+        if values.complete and not np.isnan(blend.shares).any():
+            blocks = [values(self.at_nodes, nodes) for nodes in blend.nodes.T]
+            shares = blend.shares.T.astype(blocks[0].real.dtype).reshape(len(blocks), -1, *[1] * (blocks[0].ndim - 1))
+            return functools.reduce(operator.iadd, map(np.multiply, shares, blocks))
         total: Any = 0
         weight: Any = 0
         for nodes, shares in zip(blend.nodes.T, np.nan_to_num(blend.shares).T, strict=True):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
@@ -39,7 +40,7 @@ class RunOn(Operator):
         if len(geometry.alpha.names) > 1 or len(geometry.samples) > 1:
             raise InputError(f"{self!r} needs one dimension of alpha, and one of samples.")
 
-    def reach(self, dim: str) -> int:
+    def reach(self, geometry: Geometry, dim: str) -> int:
         return _WHOLE_SIGNAL
 
     def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
@@ -47,7 +48,7 @@ class RunOn(Operator):
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
         ((dim, size),) = values.geometry.samples.items()
-        pad = min(self.inner.reach(dim), size)
+        pad = min(self.inner.reach(values.geometry, dim), size)
         found = _Continued(values, self, pad)(self.inner, rows)[..., pad : pad + size]
         return found.astype(
             np.result_type(values.precision, np.complex64) if np.iscomplexobj(found) else values.precision
@@ -89,6 +90,25 @@ class _Continued:
             others = self.term.beside(self.geometry, rows, way)
             ends.append(np.where((others != rows)[:, None, None], self.values.read(name, others)[..., end], np.nan))
         return np.concatenate([ends[0], own, ends[1]], axis=-1, dtype=np.result_type(own, float))
+
+
+class Stuck(Operator):
+    """1 in a run of equal values along the last sample dimension, and else 0."""
+
+    kind, _RUN = "stuck", 8
+
+    def arguments(self) -> dict[str, Any]:
+        return {}
+
+    def reach(self, geometry: Geometry, dim: str) -> int:
+        return self._RUN * (dim == list(geometry.samples)[-1])
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        block = values(self.inner, rows)
+        repeats = np.diff(block, axis=-1, prepend=np.nan) == 0
+        repeats = binary_opening(repeats, np.ones((*[1] * (block.ndim - 1), self._RUN - 1)))
+        repeats[..., :-1] |= repeats[..., 1:].copy()
+        return repeats.astype(values.precision)
 
 
 class TimeOfDay(Term):

@@ -12,6 +12,8 @@ from daskinterp.terms.base import REFERENCE, Geometry, Term, Values
 class Learner(Term):
     """x as a line and trees predict it from `features`. At a node, only those that never saw it have a say."""
 
+    estimates_x = True
+
     def __init__(self, *features: Term) -> None:
         if not features or not all(isinstance(feature, Term) for feature in features):
             raise InputError(f"A learner takes one or more terms, and was given {features!r}.")

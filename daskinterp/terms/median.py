@@ -28,8 +28,8 @@ class Median(AlongDimensions):
     def check(self, geometry: Geometry) -> None:
         check_dimensions(self, self.amounts, list(geometry.samples))
 
-    def reach(self, dim: str) -> int:
-        return self.amounts.get(dim, 0) + self.inner.reach(dim)
+    def reach(self, geometry: Geometry, dim: str) -> int:
+        return self.amounts.get(dim, 0) + self.inner.reach(geometry, dim)
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
         block = values(self.inner, rows)

@@ -35,8 +35,8 @@ class Shift(AlongDimensions):
         moves_samples = any(map(self.amounts.get, geometry.samples))
         return None if moves_samples else self.inner.copy_of(geometry, self._neighbours(geometry, rows))
 
-    def reach(self, dim: str) -> int:
-        return abs(self.amounts.get(dim, 0)) + self.inner.reach(dim)
+    def reach(self, geometry: Geometry, dim: str) -> int:
+        return abs(self.amounts.get(dim, 0)) + self.inner.reach(geometry, dim)
 
     def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
         return [(self.inner, self._neighbours(geometry, rows)), (self.inner, rows)]
@@ -108,6 +108,24 @@ class AtRow(Operator):
     def evaluate(self, values: Values, rows: Rows) -> Array:
         fixed = values(self.inner, np.array([self.row]))
         return np.broadcast_to(fixed, (len(rows), *fixed.shape[1:]))
+
+
+class Widened(Operator):
+    """A term that is wanted some pixels beyond the box: for planning what to read."""
+
+    kind = "widened"
+
+    def __init__(self, pixels: int) -> None:
+        self.pixels = pixels
+
+    def arguments(self) -> dict[str, int]:
+        return {"pixels": self.pixels}
+
+    def reach(self, geometry: Geometry, dim: str) -> int:
+        return self.inner.reach(geometry, dim) + self.pixels * (dim in list(geometry.samples)[-2:])
+
+    def evaluate(self, values: Values, rows: Rows) -> Array:
+        return values(self.inner, rows)
 
 
 class Some(Operator):

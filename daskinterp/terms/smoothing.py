@@ -32,8 +32,8 @@ class Smooth(AlongDimensions):
         if geometry.alpha.scattered and any(map(self._radius, geometry.alpha.names)):
             raise InputError(f"{self!r} counts steps, and scattered alphas have no order. Use Offset.")
 
-    def reach(self, dim: str) -> int:
-        return self._radius(dim) + self.inner.reach(dim)
+    def reach(self, geometry: Geometry, dim: str) -> int:
+        return self._radius(dim) + self.inner.reach(geometry, dim)
 
     def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
         return [(self.inner, neighbours) for neighbours, _ in self._alpha_taps(geometry, rows)]

@@ -14,6 +14,7 @@ from daskinterp.terms.hinges import Hinges
 from daskinterp.terms.integrals import Integral, Volterra
 from daskinterp.terms.learner import Learner
 from daskinterp.terms.median import Median
+from daskinterp.terms.motion import Aligned, ByClass, Follow
 from daskinterp.terms.products import Power, Product
 from daskinterp.terms.shifts import Offset, Shift
 from daskinterp.terms.smoothing import Smooth
@@ -35,6 +36,9 @@ _BUILDERS: dict[str, Callable[..., Term]] = {
     "run_on": RunOn,
     "time_of_day": TimeOfDay,
     "direction": Direction,
+    "follow": Follow,
+    "aligned": Aligned,
+    "by_class": ByClass,
 }
 #: These are written as a list of other terms.
 _OF_TERMS: dict[str, Callable[..., Term]] = {"product": Product, "learner": Learner}
@@ -81,8 +85,8 @@ def check_terms(terms: Sequence[Term], geometry: Geometry) -> None:
             )
         for part in term.walk():
             part.check(geometry)
-            if part is not term and isinstance(part, Learner):
-                raise InputError(f"{term!r} acts on a learner, whose values are held out only at the nodes themselves.")
+            if part is not term and part.estimates_x:
+                raise InputError(f"{term!r} acts on {part!r}, whose values are held out only at the nodes themselves.")
             if isinstance(part, RunOn) and not _runs_on(part.inner, geometry):
                 raise InputError(f"{part!r} can act only on shifts, smoothings and medians along the samples.")
             if _moves_in_alpha(part, geometry) and terms_of_kind([part], Carried):

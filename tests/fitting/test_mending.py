@@ -108,3 +108,38 @@ def test_filling_is_the_conditional_mean_and_adds_the_conditional_variance(seed,
         )
         left = covariance[np.ix_(absent, absent)] - slope @ covariance[np.ix_(~absent, absent)]
         np.testing.assert_allclose(added[sample], np.diag(gains[:, absent] @ left @ gains[:, absent].T), atol=1e-9)
+
+
+def test_smoke_that_saturates_the_sensors_is_no_wild_value(clean):
+    y, _, model = clean
+    smoky = y.copy()
+    smoky[6, :2, 4:18] = np.minimum(np.outer([1, 3], 700 * np.hanning(14) + 30), 500)
+    assert model.apply(smoky)[6, 0, 8:14].min() > 150
+
+
+def test_a_marker_that_fills_much_of_the_reference_is_left_out(clean):
+    y, x, model = clean
+    found = fit(y, x.where(x.alpha > 12, -999))
+    assert error(found, y, x) < 1.3 * error(model, y, x)
+
+
+def test_a_lone_sensors_marker_gets_an_interval_as_wide_as_the_gas_varies():
+    y, x = station(days=40)
+    band = fit(y[:, 1:2], x).interval(y[:, 1:2].where(y.alpha < 30, -999))[{"alpha": slice(30, None)}]
+    assert ((band.lower <= x) & (x <= band.upper)).mean() > 0.75
+
+
+def test_a_stuck_sensor_is_marked_and_not_believed(clean):
+    y, x, model = clean
+    stuck = y.where((y.alpha != 14) | (y.sensor != "b") | (y.sample < 6), 60)
+    for chunks in (24, 5):
+        band = model.interval(stuck.chunk(sample=chunks))[{"alpha": 14}]
+        assert (band.untested == (y.sample >= 6)).all()
+    assert ((band.lower <= x[14]) & (x[14] <= band.upper))[0, 6:].mean() > 0.6
+
+
+def test_a_rain_gauge_that_tipped_once_does_no_harm_in_a_storm():
+    y, x = station(days=40)
+    y[:, 2] = 0
+    y[3, 2, 7], y[25, 2] = 0.2, np.linspace(4, 8, 24)
+    assert abs(di.fit(y, x[:10]).apply(y) - x)[25].max() < 8

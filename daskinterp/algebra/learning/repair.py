@@ -1,7 +1,7 @@
 """Wild values taken out, and missing sensors filled in from the others."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from daskinterp.arrays import Array
 WILD = 4.0
 # Where nothing could vouch for a real peak, only the absurd is taken out.
 _WILD_WITHOUT_WITNESS = 25.0
-_FEWEST_VALUES = 20
+# What loggers write for a missing value. A sensor that saturates repeats itself too, but not these or so far out.
+_MARKERS, _ABSURD = (999, 9999, 99999, 999999, -99, -999, -9999, -99999, -200, -32768), 200.0
+_FEWEST_VALUES, _FEWEST_DEPARTURES = 20, 10
 _MOST_FILLED_COMPONENTS = 1024
 _VALUES_AT_ONCE = 2**20
 
@@ -28,6 +30,8 @@ class Repair:
     mean: Array | None = None
     spread: Array | None = None
     precision: Array | None = None
+    # (2, component): the range at the nodes of those that hardly ever moved there, and so are held within it.
+    held: Array | None = None
 
     @property
     def known(self) -> Array:
@@ -42,11 +46,18 @@ class Repair:
             if len(wild[0]) or len(gaps[0]):
                 mended = values.astype(np.result_type(values, np.float32)) if mended is values else mended
                 self._mend(mended[start : start + step], wild)
-        return mended
+        return self._hold(mended)
 
-    def wild(self, values: Array) -> tuple[Array, ...]:
-        """The index of each wild value."""
-        return self._faults(values)[0]
+    def _hold(self, values: Array) -> Array:
+        if self.held is None:
+            return values
+        low, high = self.held.reshape(2, -1, *[1] * (values.ndim - 2))
+        beyond = ((values < low) | (values > high)) & np.isfinite(values)
+        return (
+            np.where(beyond, values.clip(low, high), values).astype(np.result_type(values, np.float32))
+            if beyond.any()
+            else values
+        )
 
     def fill_variance(self, missing: Array, gains: Array) -> Array:
         """What filling adds to the variance of `gains @ y`, as (sample, output). `missing` is (sample, component)."""
@@ -56,6 +67,8 @@ class Repair:
             for samples, absent, block in _by_count(missing[:, self.known], self.precision):
                 along = scaled.T[absent]
                 added[samples] = (along * np.linalg.solve(block, along)).sum(axis=1)
+        elif self.spread is not None:
+            added = missing[:, self.known] @ (gains[:, self.known] * self.spread).T ** 2
         return added
 
     def _faults(self, values: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -83,18 +96,16 @@ class Repair:
         own, component = values[at], at[1]
         across = np.moveaxis(values, 1, -1)[at[0], *at[2:]]
         beside = _neighbours(values, at, self.halo)
-        # A logger's marker repeats exactly, and a measurement does not. But a picture can have a flat, bright area.
-        repeats_count = sum(self.halo) > 1
+        centre, reach = self.centre[component], self.reach[component]
+        out = abs(own - centre) / reach
+        # A picture can have a flat, bright area of any value.
+        repeats_count = (sum(self.halo) > 1) | ~(np.isin(own, _MARKERS) | (own < centre) | (out > _ABSURD))
+        others = np.arange(values.shape[1]) != component[:, None]
         support = np.maximum(
-            _furthest(across, self.centre, self.reach, across != own[:, None]),
-            _furthest(
-                beside,
-                self.centre[component, None],
-                self.reach[component, None],
-                (beside != own[:, None]) | repeats_count,
-            ),
+            _furthest(across, self.centre, self.reach, others & ((across != own[:, None]) | repeats_count[:, None])),
+            _furthest(beside, centre[:, None], reach[:, None], (beside != own[:, None]) | repeats_count[:, None]),
         )
-        return abs(own - self.centre[component]) / self.reach[component] > WILD * support
+        return out > WILD * support
 
     def _mend(self, values: Array, wild: tuple[Array, ...]) -> None:
         values[wild] = np.nan
@@ -125,12 +136,14 @@ def usual_range(values: Array) -> tuple[Array, Array]:
     """The centre and the reach of each component of (component, sample), which wild values do not move."""
     centre, reach = np.full(len(values), np.nan), np.full(len(values), np.inf)
     for number, row in enumerate(values):
-        if len(row := row[np.isfinite(row)]):
+        row = row[np.isfinite(row)]
+        row = unmarked if len(unmarked := row[~np.isin(row, _MARKERS)]) else row
+        if len(row):
             centre[number] = np.median(row)
         if len(row) >= _FEWEST_VALUES:
             out = np.sort(abs(row - centre[number]))
             tail = int(0.75 * len(out))
-            # Even a marker that fills a fifth of the record lies beyond a leap that real values do not make.
+            # Even an unknown marker that fills a fifth of the record lies beyond a leap that real values do not make.
             leaps = np.flatnonzero(out[tail + 1 :] > WILD * out[tail:-1])
             usual = out[: tail + 1 + leaps[0]] if len(leaps) else out
             reach[number] = usual[int(0.995 * (len(usual) - 1))] or np.inf
@@ -162,6 +175,16 @@ def learn_repair(values: Array, others: Array, halo: tuple[int, ...], ordered: b
         precision = _precision(correlation, tame.shape[1]) if fills else None
     limit = np.where(witnessed, WILD, _WILD_WITHOUT_WITNESS)
     return Repair(centre, reach, limit, halo, *((mean, spread, precision) if fills else ()))
+
+
+def with_idle_held(repair: Repair, values: Array) -> Repair:
+    """No weight can be learned for a rain gauge that tipped once, so it must not be let loose in a storm."""
+    departures = (abs(values - repair.centre[:, None]) > 0).sum(axis=1)
+    idle = (departures > 0) & (departures < min(_FEWEST_DEPARTURES, values.shape[1] / _FEWEST_VALUES))
+    ends = np.array([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+    return (
+        replace(repair, held=np.where(idle, ends, [[-np.inf], [np.inf]])) if idle.any() and not idle.all() else repair
+    )
 
 
 def _correlation(z: Array) -> Array:

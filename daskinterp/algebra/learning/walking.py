@@ -1,24 +1,14 @@
-"""The compiled walk down trees. Importing this loads numba, so only those who need it do."""
+"""The compiled walk down trees."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
+from daskinterp.algebra.compiling import compiled
 from daskinterp.arrays import Array
 
 _IN_CACHE = 1024
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # there is nowhere to keep the cache
-        return numba.njit(nogil=True)(function)
-
-
-@_compiled
+@compiled
 def add_leaves(features: Array, roots: Array, feature: Array, value: Array, right: Array, total: Array) -> None:
     """Add to `total` the leaf that each sample of (sample, feature) reaches in each tree."""
     for start in range(0, len(features), _IN_CACHE):

@@ -1,5 +1,6 @@
 """How much of the estimate the learner gets. It is averaged in: a free weight on it would fit the nodes' noise."""
 
+import itertools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ _SHARES = np.linspace(0, 1, 5)
 _FAR_HANDICAPS = 1 + 1.5 * (1 - _SHARES) ** 2
 # Near the nodes it has only what makes up for the line's having been picked on these same folds.
 _NEAR_HANDICAPS = 1 + 0.15 * (1 - _SHARES) ** 2
+_WORTH_THE_LINE, _CLEARLY_BETTER = 0.02, 0.2
 _LEAST_GAIN, _LEAST_SHARE = 0.005, 0.25
 
 
@@ -22,22 +24,23 @@ def weigh_learner(
     space: SearchSpace, near: Trials, close: Mixture, distant: Trials, far: Mixture
 ) -> tuple[Mixture, Mixture]:
     """The near and the far filter with their shares of the learner; or as they are, if it helps neither."""
-    assert space.learner is not None
-    first, alone = space.families[0], (space.learner,)
-    as_it_is = Setting(alone, math.inf, math.inf, math.inf, space.learner)
-    # The learner knows nothing of alpha, so near the nodes its drift is corrected there.
+    as_they_are = {term: Setting((term,), math.inf, math.inf, math.inf, term) for term in space.learners}
+    as_it_is = near.best(list(as_they_are.values()))
+    # A learner knows nothing of alpha, so near the nodes its drift is corrected there.
+    penalties = space.allowed(itertools.product((0.5, 1.0, 2.0, 5.0), (0.3, 3.0, math.inf), [math.inf]))
     corrected = [
-        Setting(first + alone, bandwidth, ridge, math.inf, space.learner)
-        for bandwidth, ridge, _ in space.allowed(
-            (bandwidth, ridge, 1.0) for bandwidth in (0.5, 1.0, 2.0, 5.0) for ridge in (0.3, 3.0, math.inf)
-        )
+        Setting(space.families[0] + space.context + as_it_is.terms, *one, as_it_is.toward) for one in penalties
     ]
     with_close, close_gain = _blend(
         near, close, near.average(dict.fromkeys([as_it_is, *corrected], 1.0)), _NEAR_HANDICAPS
     )
-    with_far, far_gain = _blend(distant, far, distant.average({as_it_is: 1.0}), _FAR_HANDICAPS)
+    with_far, far_gain, far_share = far, 0.0, 0.0
+    if lasting := [setting for term, setting in as_they_are.items() if term not in space.carrying]:
+        handicaps = _FAR_HANDICAPS if space.context else _NEAR_HANDICAPS
+        with_far, far_gain = _blend(distant, far, distant.average({distant.best(lasting): 1.0}), handicaps)
+        far_share = with_far.shares[[one.toward in space.learners for one in with_far.settings]].sum(axis=0).max()
     # A series wanders out of the nodes' range as the seasons turn. Independent samples are taken not to.
-    insures = space.context and with_far.shares[len(far.settings) :].sum(axis=0).max() > _LEAST_SHARE
+    insures = space.context and far_share > _LEAST_SHARE
     return (with_close, with_far) if insures or max(close_gain, far_gain) > _LEAST_GAIN else (close, far)
 
 
@@ -48,4 +51,8 @@ def _blend(trials: Trials, linear: Mixture, learned: Mixture, handicaps: Array) 
     )
     kept, shares = soft_shares(errors * handicaps[:, None, None], trials.shares)
     overall = errors.mean(axis=2) @ trials.shares
-    return trials.blend(linear, learned, _SHARES[kept] @ shares), 1 - overall.min() / (overall[0] or 1)
+    gain = 1 - overall.min() / (overall[0] or 1)
+    # Every term costs time at each application, so the linear ones must add something too.
+    if overall[-1] < (1 + _WORTH_THE_LINE) * overall.min() and gain > _CLEARLY_BETTER:
+        return learned, gain
+    return trials.blend(linear, learned, _SHARES[kept] @ shares), gain

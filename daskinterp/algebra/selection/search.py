@@ -65,7 +65,7 @@ class Search:
         distant = far_trials(self._evidence, self._map)
         close = near.average(self._finalists())
         far = far_mixture(distant, space, close, near.value(near.best(close.settings)))
-        if space.learner is not None:
+        if space.learners:
             close, far = weigh_learner(space, near, close, distant, far)
         if space.observed is not None:
             close, far = (_unless_an_offset_will_do(*pair, space) for pair in ((near, close), (distant, far)))

@@ -41,7 +41,7 @@ class SearchSpace:
     curved: Terms = ()  # these are not linear in y
     context: Terms = ()  # the fallback has these even if they did not help near the nodes
     observed: int | None = None  # y itself, if it is an estimate of x already
-    learner: int | None = None  # in no family, since it is averaged in
+    learners: Terms = ()  # these estimate x by themselves. They are in no family, since they are averaged in
 
     @property
     def quick_penalties(self) -> list[Penalties]:

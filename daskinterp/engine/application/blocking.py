@@ -11,7 +11,7 @@ from daskinterp.engine.application.tasks import Application
 from daskinterp.engine.planning import shapes
 from daskinterp.engine.planning.memory import Cost, remedy, task_memory
 from daskinterp.engine.planning.shapes import Shape
-from daskinterp.engine.reading.block import halo_of
+from daskinterp.engine.reading.block import halo_of, scratch_of
 from daskinterp.engine.reading.sources import Footprint
 from daskinterp.errors import InputError, suggestion
 from daskinterp.workers import IDLE_WORKER, Workers
@@ -20,6 +20,8 @@ _MANY_CHUNKS = 1024
 _SMALL = 8 * 2**20
 _FEWEST_SAMPLES = 1024
 _FEWEST_SIGNALS = 8
+_SMALLEST_TILE = 256**2
+_WIDE_HALO, _HALOS_ACROSS = 32, 16
 _STEP = 32 * 2**20
 # Longer blocks would save little reading, and lose more work in a crash.
 _STEPS_A_BLOCK, _SIGNALS_A_BLOCK = 32, 2**15
@@ -36,7 +38,7 @@ class Blocking:
         """For `model.apply`: y's own chunks where they will do, and never joined along alpha."""
         y = self.application.inputs.sources["y"]
         if y.in_dask or "preferred_chunks" in y.variable.encoding:
-            shape = self._joined(self._input_chunk_that_fits, self._sample_dims[::-1])
+            shape = self._beyond_halo(self._joined(self._input_chunk_that_fits, self._sample_dims[::-1]))
         else:
             shape = self.step(self._input_chunk_that_fits)
         self._cost(shape, shape).check(self.workers)
@@ -74,7 +76,7 @@ class Blocking:
             small = self._size(shape) <= (target if self._leaves_enough_tasks(shape) else _SMALL)
             return small and self._fits(shape, shape)
 
-        shape = shapes.enlarge(chunk, sizes, sizes, covers_a_stored_chunk)
+        shape = self._beyond_halo(shapes.enlarge(chunk, sizes, sizes, covers_a_stored_chunk))
         whole_signals = shape | {dim: sizes[dim] for dim in self._sample_dims}
         # Whole signals spare the paper's filter a second pass.
         if self.application.filter.per_signal and self._size(whole_signals) <= self.workers.block_target:
@@ -107,6 +109,7 @@ class Blocking:
             extract = extract._replace(held=max(extract.held, min(extract.decoded, 3 * extract.held)))
         signals, *piece = app.filter.pieces(app.inputs.geometry, [step[dim] for dim in self._sample_dims])
         signals, width = min(signals, self._signals(step)), sum(app.filter.widths)
+        stacked = app.filter.width_held([step[dim] for dim in self._sample_dims])
         itemsize = (app.inputs.double if app.filter.per_signal else app.dtype).itemsize
         one_filter = math.prod(app.weights.shape[1:]) * itemsize
         if app.filter.per_signal:
@@ -118,12 +121,13 @@ class Blocking:
             nearby = 2 + len(app.weights) * self._signals(block) // self._signals(app.sizes)
             matrices = one_filter * (2 * min(len(app.weights), max(nearby, app.nodes_a_key)) + 3 * signals)
         # Only the stack is in double precision, and the terms are in the data's.
-        piece_bytes = signals * width * math.prod(piece) * (itemsize + 3 * app.dtype.itemsize) // 4
+        piece_bytes = signals * stacked * math.prod(piece) * (itemsize + 3 * app.dtype.itemsize) // 4
         if app.filter.band:
             # Its working arrays are in double precision: a few of y, and a few more of the estimate.
             columns = 3 * len(app.filter.kept_observed) + 8 * len(app.filter.kept_outputs)
             piece_bytes += signals * math.prod(piece) * columns * 8 // 4
         memory = task_memory(extract, self._written(step), piece_bytes, matrices)
+        memory += scratch_of(app.filter.terms_read, app.inputs.geometry, signals, piece)
         tasks = shapes.count(block, app.sizes) * (2 if self._first_pass(block) else 1)
         read, written = tasks * self._footprint(block).decoded, self._written(app.sizes)
         driver = IDLE_WORKER + _DRIVER_BYTES_A_SIGNAL * self._signals(app.sizes)
@@ -151,7 +155,22 @@ class Blocking:
 
         shape = shapes.shrink(shape, alphas, too_large, _FEWEST_SIGNALS)
         shape = shapes.shrink(shape, samples, too_large, _FEWEST_SAMPLES)
+        if scratch_of(self.application.filter.terms, geometry, 1, [1] * len(samples)):
+            shape = shapes.shrink(shape, samples, lambda shape: not self._fits(shape, shape), _SMALLEST_TILE)
         return shapes.shrink(shape, alphas, too_large)
+
+    def _beyond_halo(self, shape: Shape) -> Shape:
+        """Enlarged evenly along the samples, as memory allows, while a wide halo would be much of the work."""
+        app = self.application
+        halo = dict(zip(self._sample_dims, halo_of(app.filter.terms, app.inputs.geometry), strict=True))
+        wanted = {dim: min(app.sizes[dim], _HALOS_ACROSS * by) for dim, by in halo.items() if by >= _WIDE_HALO}
+        while short := [dim for dim in wanted if shape[dim] < wanted[dim]]:
+            dim = min(short, key=shape.__getitem__)
+            larger = shape | {dim: min(2 * shape[dim], app.sizes[dim])}
+            if self._size(larger) > self.workers.block_target or not self._fits(larger, larger):
+                break
+            shape = larger
+        return shape
 
     def _joined(self, shape: Shape, dims: list[str]) -> Shape:
         sizes = self.application.sizes

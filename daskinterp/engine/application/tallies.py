@@ -58,5 +58,7 @@ def tally(
     inputs: Inputs, term: Input, kept: Array, rows: Rows, workers: Workers, uncertainty: Uncertainty | None = None
 ) -> Array:
     """(signal, TALLIES) of the `kept` components of one input. Without `uncertainty`, nothing counts as untested."""
-    reduction = Reduction(inputs, [term], rows, workers, 8 * len(TALLIES))
+    reduction = Reduction(
+        inputs, [term, *(Scrutiny.terms_read(uncertainty) if uncertainty else [])], rows, workers, 8 * len(TALLIES)
+    )
     return np.concatenate(reduction.compute("tally", _TallyKernel(term, kept, uncertainty).chunk, np.add))

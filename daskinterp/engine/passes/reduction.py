@@ -16,7 +16,7 @@ from daskinterp.engine.graph import Graph
 from daskinterp.engine.planning import shapes
 from daskinterp.engine.planning.memory import Cost, remedy, task_memory
 from daskinterp.engine.planning.shapes import Shape
-from daskinterp.engine.reading.block import halo_of, piece_shape
+from daskinterp.engine.reading.block import halo_of, piece_shape, scratch_of
 from daskinterp.engine.reading.inputs import Inputs
 from daskinterp.engine.reading.sources import Footprint
 from daskinterp.terms.base import Term
@@ -95,7 +95,8 @@ class Reduction:
         # A merge holds two results, one of which may just have arrived as a message, and makes a third.
         matrices = 4 * self.result_bytes * self._shape[_SIGNALS] + kept
         tasks = repeats * len(self.groups) * len(self.sample_boxes)
-        memory = task_memory(extract, 0, piece_bytes, matrices)
+        scratch = scratch_of(self.terms, geometry, min(signals, self._shape[_SIGNALS]), piece)
+        memory = task_memory(extract, 0, piece_bytes, matrices) + scratch
         return Cost(
             stage,
             tasks,

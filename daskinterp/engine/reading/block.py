@@ -11,7 +11,7 @@ from daskinterp.algebra.learning.repair import Repair
 from daskinterp.arrays import Array, Box, Rows, distinct
 from daskinterp.engine import boxes
 from daskinterp.engine.reading.extracts import Extract, SlidingExtract
-from daskinterp.terms.base import OBSERVED, Geometry, Learned, Term, Typical, rows_read
+from daskinterp.terms.base import OBSERVED, Geometry, Learned, Term, Typical, Values, rows_read
 
 #: Stacked values in a piece: enough to keep BLAS at full speed, few enough to stay in cache.
 _PIECE = 2**20
@@ -19,7 +19,15 @@ _FEWEST_SAMPLES = 1024
 
 
 def halo_of(terms: Sequence[Term], geometry: Geometry) -> tuple[int, ...]:
-    return tuple(max(term.reach(dim) for term in terms) for dim in geometry.samples)
+    return tuple(map(max, zip(*map(geometry.halo, terms), strict=True)))
+
+
+def scratch_of(terms: Sequence[Term], geometry: Geometry, signals: int, shape: Sequence[int]) -> int:
+    """The bytes that evaluating terms on a piece holds, beside their values."""
+    if not (scratch := max(term.most_scratch for term in terms)):
+        return 0
+    grown = np.minimum(np.add(shape, 2 * np.array(halo_of(terms, geometry))), list(geometry.samples.values()))
+    return 4 * scratch * geometry.width(OBSERVED) * signals * int(np.prod(grown))
 
 
 def piece_shape(shape: Sequence[int], width: int, halo: Sequence[int], matrix: int = 0) -> tuple[int, ...]:
@@ -124,14 +132,18 @@ class Block:
 
     def values(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
         """Each term on a box, as (signal, component, *samples). They may be views: leave them unchanged."""
-        pieces: dict[tuple[int, ...], _Piece] = {}
+        pieces: dict[tuple[int, ...], Values] = {}
         found = []
         for term in terms:
             halo = halo_of([term], self.geometry)
             if halo not in pieces:
-                pieces[halo] = _Piece(self, boxes.grow(box, halo, self.geometry.samples.values()))
+                pieces[halo] = self.around([term], box)
             found.append(pieces[halo](term, rows)[:, :, *boxes.within(box, pieces[halo].box)])
         return found
+
+    def around(self, terms: Sequence[Term], box: Box) -> Values:
+        """What evaluates terms on a box and the halo that these need."""
+        return _Piece(self, boxes.grow(box, halo_of(terms, self.geometry), self.geometry.samples.values()))
 
     def values_to_stack(self, terms: Sequence[Term], rows: Rows, box: Box) -> list[Array]:
         """As `values`, but what is a plain copy of an input stays a view in its type, for `stack` to convert."""
