@@ -23,10 +23,10 @@ _FRAME_TOLLS, _USUAL_SIGMA = Tolls(70, 350, 150, 800), 0.7
 _REFERENCE_TOLLS = Tolls(60, 200, 150, 500)
 # The blur of the squared differences, in pairs of pixels. Then the strict and the lenient tolerance,
 # in variances of the guide's noise.
-_FRAME_GATE, _REFERENCE_GATE = (1.05, 4.0, 12.0), (0.8, 0.8, 4.0)
+_FRAME_GATE, _REFERENCE_GATE = (1.05, 4.0, 12.0), (1.5, 1.0, 8.0)
 _SHARP_GUIDE = 0.4
 # A reference that agrees this little has half of its say.
-_DOUBT = 0.3
+_DOUBT = 0.2
 _FILLING_SIGMA = 3.0
 
 
