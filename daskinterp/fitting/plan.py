@@ -106,5 +106,5 @@ def _widest_application(stack: Stack, precision: str | None) -> Application:
     )
     shape = (1 if per_signal else len(matched.rows), len(outputs), width)
     weights = xr.Variable(("filter", "output", "column"), np.broadcast_to(np.zeros((), inputs.double), shape))
-    inputs = replace(inputs, geometry=replace(geometry, node_rows=None))
+    inputs = replace(inputs, geometry=replace(geometry, node_rows=None), precision=np.finfo(dtype).dtype)
     return Application(inputs, blank, weights, geometry.components["x"], tuple(map(str, matched.x.array.dims)), dtype)

@@ -17,7 +17,9 @@ def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     if not counted:
         return []
     if counted["untested"] is not None:
-        meaning = "It lies further from the nodes than validation reached, or its y is unlike any at the nodes."
+        meaning = (
+            "It lies further from the nodes than validation reached, or its y is stuck or unlike any at the nodes."
+        )
         meaning += " The stated error is a guess there."
         found.append(
             (f"{percent(counted['untested'])} of the estimate is untested.", meaning * bool(counted["untested"]))
@@ -39,7 +41,8 @@ def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     if wild := counted["wild_values"] + metrics["missing"]["wild_reference"]:
         where = f"{counted['wild_values']:,} in y, and {metrics['missing']['wild_reference']:,} in x at the nodes."
         found.append((f"{wild:,} wild value{'s were' if wild > 1 else ' was'} set aside:", where))
-    return found + (_rounding(counted["stored"]) if "stored" in counted else [])
+    found += _rounding(counted["stored"]) if "stored" in counted else []
+    return [(lead[0].upper() + lead[1:], meaning) for lead, meaning in found]
 
 
 def _rounding(stored: Mapping[str, Any]) -> list[tuple[str, str]]:

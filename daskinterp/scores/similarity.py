@@ -18,7 +18,7 @@ from daskinterp.engine.reading.sources import Source
 from daskinterp.model.binding import bind, with_source
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
 from daskinterp.signals.signal_set import SignalSet
-from daskinterp.terms.base import OBSERVED, Input, Term, Values
+from daskinterp.terms.base import OBSERVED, Geometry, Input, Term, Values
 from daskinterp.workers import active_workers
 
 # The window and the constants of Wang, Bovik, Sheikh and Simoncelli (2004).
@@ -86,7 +86,7 @@ class _LocalSimilarity(Term):
     def children(self) -> tuple[Term, ...]:
         return _X, _ESTIMATE
 
-    def reach(self, dim: str) -> int:
+    def reach(self, geometry: Geometry, dim: str) -> int:
         return _RADIUS * (dim in self.plane)
 
     def evaluate(self, values: Values, rows: Rows) -> Array:

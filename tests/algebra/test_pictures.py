@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from daskinterp.algebra.pictures import blurring, class_filters, classifying, matching, merging
+from daskinterp.algebra.pictures import blurring, class_filters, classifying, merging, vectors
 
 seeds = st.integers(0, 2**16)
 
@@ -49,7 +49,7 @@ def test_warping_is_cubic_interpolation(seed):
         d = abs(distance)
         return np.where(d < 1, 1.5 * d**3 - 2.5 * d**2 + 1, np.where(d < 2, -0.5 * d**3 + 2.5 * d**2 - 4 * d + 2, 0))
 
-    rng, margin = np.random.default_rng(seed), matching.MARGIN
+    rng, margin = np.random.default_rng(seed), vectors.MARGIN
     padded, moved = texture(rng, (16 + 2 * margin, 32 + 2 * margin)), np.empty((16, 32), np.float32)
     motion = rng.uniform(-28.5, 28.5, (2, 4, 2)).astype(np.float32)
     merging.warp(padded, motion, moved)
@@ -61,10 +61,10 @@ def test_warping_is_cubic_interpolation(seed):
 
 @given(seeds, st.floats(-20, 20), st.floats(-20, 20))
 def test_a_known_motion_is_found(seed, down, across):
-    plane = texture(np.random.default_rng(seed), (64 + 2 * matching.MARGIN,) * 2, 3.0)
+    plane = texture(np.random.default_rng(seed), (64 + 2 * vectors.MARGIN,) * 2, 3.0)
     moved = ndimage.shift(plane, (down, across), mode="grid-wrap")
-    own, other = (matching.Guide.of(one, -8, 200, np.arange(-1600, 1600, dtype=np.int16)) for one in (plane, moved))
-    errors = abs(own.motion_to(other, 6, matching.Tolls(60, 200, 150, 500)) - [down, across]).max(axis=-1)
+    own, other = (vectors.Guide.of(one, -8, 200, np.arange(-1600, 1600, dtype=np.int16)) for one in (plane, moved))
+    errors = abs(own.motion_to(other, 6, vectors.Tolls(60, 200, 150, 500)) - [down, across]).max(axis=-1)
     assert np.median(errors) < 0.25
     assert np.mean(errors < 1) > 0.9
 

@@ -171,7 +171,7 @@ def test_a_model_that_carries_references_serves_part_of_its_samples_and_others(c
         return x + rng.normal(size=x.shape), x
 
     y, x = record(40)
-    di.fit(y, x[::3], samples=["row", "column"], causal=causal).save(tmp_path / "model")
+    di.fit(y, x[::3], samples=["row", "column"], causal=causal, effort="fast").save(tmp_path / "model")
     model = di.load(tmp_path / "model")
     assert di.Carried("x") in model.terms
     part = model.apply(y[:, :30])

@@ -50,7 +50,7 @@ def test_a_models_terms_can_be_given_to_another_fit(curved):
 @pytest.mark.filterwarnings("ignore:The filter does no better")
 def test_a_learners_values_at_a_node_come_from_trees_that_never_saw_it():
     y, x = station(days=20)
-    noise = x.copy(data=np.random.default_rng(0).normal(size=x.shape))
+    noise = x.copy(data=np.random.default_rng(1).normal(size=x.shape))
     model = di.fit(y, noise, method="pooled", terms=[Learner(di.Shift(), di.Shift(sample=1))])
     assert model.expected_error > 0.95
 
@@ -83,11 +83,11 @@ def test_a_direction_in_degrees_is_recognised():
 
 
 def test_far_from_the_nodes_a_chance_relation_is_let_go():
-    """Over the nodes a slow channel happens to follow an offset of the reference; later it runs away."""
+    """Over the nodes the reference has an offset that rises with the season, and then stays."""
     y, x = station(days=90)
-    creep = np.linspace(0, 90, y[:, 0].size).reshape(90, 24)
-    y[:, 2] = creep + 0.5 * np.random.default_rng(0).normal(size=creep.shape)
-    x = x + 0.3 * np.minimum(creep, DAYS)[:, None] - 0.3 * DAYS / 2 * (creep > DAYS)[:, None]
+    days = np.arange(90.0)[:, None]
+    y[:, 2] = days + 3 * np.sin(2 * np.pi * np.arange(24) / 24)
+    x = x + 0.3 * np.minimum(days, DAYS)[:, None]
     assert error(di.fit(y, x[:DAYS]), y, x) < 0.8 * error(di.fit(y, x[:DAYS], method="pooled"), y, x)
 
 

@@ -32,6 +32,15 @@ def test_the_default_follows_motion_and_its_interval_holds(gliding, tmp_path):
     assert 0.85 < ((band.lower <= x) & (x <= band.upper)).drop_sel(alpha=NODES).mean() < 0.97
 
 
+def test_it_serves_part_of_its_frame_and_other_scenes(gliding):
+    y, x, model = gliding
+    assert error(model.apply(y[:, 5:30, 7:]), x) < 1.3 * error(model.apply(y), x)
+    other_y, other_x = clip(shape=(50, 70), seed=1)
+    with pytest.warns(di.DaskinterpWarning, match="does without them"):
+        estimate = model.apply(other_y)
+    assert error(estimate, other_x) == pytest.approx(float(estimate.expected_error) ** 2, rel=0.4)
+
+
 def test_nothing_leaks_across_a_cut(gliding):
     y, x, model = gliding
     other_y, other_x = clip(seed=1)

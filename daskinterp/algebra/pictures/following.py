@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskinterp.algebra.pictures.blurring import blur
-from daskinterp.algebra.pictures.matching import CELL, GUIDE_UNIT, MARGIN, MOST_COARSE, Guide, Tolls
 from daskinterp.algebra.pictures.merging import add_agreeing, finish_merging, pad_in_units, squares_apart, warp
 from daskinterp.algebra.pictures.optics import Optics
+from daskinterp.algebra.pictures.vectors import CELL, GUIDE_UNIT, MARGIN, MOST_COARSE, Guide, Tolls
 from daskinterp.arrays import Array
 
 _NEAR = 2

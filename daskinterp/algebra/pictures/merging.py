@@ -4,7 +4,7 @@ import numpy as np
 
 from daskinterp.algebra.compiling import compiled
 from daskinterp.algebra.pictures.lanes import weigh_rows
-from daskinterp.algebra.pictures.matching import BLOCK, MARGIN
+from daskinterp.algebra.pictures.vectors import BLOCK, MARGIN
 from daskinterp.arrays import Array
 
 _F = np.float32

@@ -31,7 +31,7 @@ class Optics:
     @cached_property
     def guide_table(self) -> tuple[float, float, Array]:
         """The lowest level, the entries for each unit of level, and the entries: a scale on which noise is even."""
-        from daskinterp.algebra.pictures.matching import GUIDE_UNIT
+        from daskinterp.algebra.pictures.vectors import GUIDE_UNIT
 
         room = 3 * max(float(np.ptp(self.levels)), 3.0)
         levels = np.linspace(self.levels[0] - room, self.levels[-1] + 2 * room, _TABLE_SIZE)

@@ -96,8 +96,8 @@ def _warn_of_patchy_columns(names: Sequence[str], counts: np.ndarray, steps: int
     gaps = {name: 1 - count / steps for name, count in zip(names, counts, strict=True) if 0 < count < steps - _FEW_GAPS}
     if patchy := [f"{name} ({share:.0%})" for name, share in gaps.items() if share > _USUAL_GAPS]:
         warn(
-            f"These observed columns are often missing where others are not: {listing(patchy)}. The estimate "
-            "will be missing there too, unless you leave them out of --observed."
+            f"These observed columns are often missing where others are not: {listing(patchy)}. The default "
+            "filter does without them there, under a wider interval; any other gives no estimate there."
         )
 
 
