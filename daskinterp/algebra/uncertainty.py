@@ -18,7 +18,7 @@ TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0, 1.28, 1.64, 1.96, 2.33, 2.58])
 LEVEL_POINTS = 6
 # For each doubling of the gap beyond the usual tested one, the variance gains this many lasting errors.
 _GROWTH = 0.5
-_UNUSUAL = 0.15
+_UNUSUAL, _MOST_NARROWED = 0.15, 0.1
 _WIDEST_WHITENED, _WHITENING_RIDGE = 64, 0.05
 
 
@@ -46,6 +46,7 @@ class Uncertainty:
     centre: Array  # (component of y)
     whitener: Array  # (component, component), or its diagonal; a usual sample comes out with unit mean square
     most_unusual: Array  # (): the greatest such mean square at the nodes
+    usual_excess: Array  # (): by how much it exceeds 1 there, on average
     gains: Array  # (output, component): the rough response of the estimate to each sensor
     often_mended: Array  # (component): validation met its absence
     lively: Array  # (component): it is not to be believed while it repeats one value
@@ -67,6 +68,7 @@ class Uncertainty:
             centre=np.zeros(components),
             whitener=np.zeros(components),
             most_unusual=np.array(np.inf),
+            usual_excess=np.zeros(()),
             gains=np.zeros((len(error), components)),
             often_mended=np.zeros(components, bool),
             lively=np.zeros(components, bool),
@@ -98,9 +100,11 @@ class Uncertainty:
         normal = ndtri((1 + level) / 2)
         tails = np.array([np.interp(normal, TAIL_POINTS, row) for row in self.tails])[:, None]
         tested, drift = by_distance.tested[..., None], by_distance.drift[..., None]
-        strange = _UNUSUAL * np.maximum(unusualness[:, None] - 1, 0)
+        # Over the nodes' own samples this averages to nothing, since their error is in `tested` already.
+        strange = _UNUSUAL * (np.maximum(unusualness[:, None] - 1, 0) - self.usual_excess)
         spread = self.spread_at(estimate.swapaxes(0, 1)).swapaxes(0, 1)
-        return normal * np.sqrt(spread**2 * (tested * tails**2 + drift) + strange * tested + filled)
+        usual = spread**2 * (tested * tails**2 + drift)
+        return normal * np.sqrt(usual + np.maximum(strange * tested, -_MOST_NARROWED * usual) + filled)
 
     def spread_at(self, estimate: Array) -> Array:
         """The error's relative size, for (output, ...). Where it grows with the level, it goes on growing."""

@@ -31,11 +31,13 @@ def calibrate(stack: Stack, groups: list[Solved], used: tuple[int, ...]) -> Unce
         terms = [OBSERVED, *(stack.terms[term] for term in used), REFERENCE]
         sample = take_sample(replace(matched.inputs, typical=first.typical), terms, matched.rows, stack.workers)
         parts = [_with_residuals(part, stack, group, used, sample) for part, group in zip(parts, groups, strict=True)]
-        seen = np.fmax.reduce(whole.unusualness(sample.values[0][None, first.kept(OBSERVED)]), axis=None, initial=0)
+        seen = whole.unusualness(sample.values[0][None, first.kept(OBSERVED)])
+        seen = np.append(seen[~np.isnan(seen)], 0)
+        whole = replace(whole, usual_excess=np.array(np.maximum(seen - 1, 0).mean()))
         kept, traits = np.flatnonzero(first.kept(OBSERVED)), matched.traits
         often, lively = np.isin(kept, traits.often_missing), np.isin(kept, traits.lively)
         # Rounding must not put the most unusual sample of all beyond itself.
-        whole = replace(whole, most_unusual=np.array(1.001 * seen), often_mended=often, lively=lively)
+        whole = replace(whole, most_unusual=np.array(1.001 * seen.max()), often_mended=often, lively=lively)
     order = output_order(groups)
     joined = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _BY_OUTPUT}
     return replace(whole, has_reference=np.hstack([part.has_reference for part in parts])[:, order], **joined)

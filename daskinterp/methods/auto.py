@@ -11,6 +11,7 @@ from daskinterp.methods.paper import newest_shifts, paper_filter
 from daskinterp.terms.base import OBSERVED, Geometry, Term
 from daskinterp.terms.candidates import candidate_families, candidate_learners, context, is_curved
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.motion import ByClass
 from daskinterp.terms.specs import terms_of_kind
 
 _PAPER_TERMS = 3
@@ -49,6 +50,7 @@ class Auto(Local):
             context=later(around.__contains__),
             observed=0 if problem.like_reference and terms[0] == OBSERVED else None,
             learners=learners,
+            learners_are_gated=any(isinstance(terms[at], ByClass) for at in learners),
         )
 
     def solve_chosen(self, evidence: Evidence, choice: Choice) -> Solution:

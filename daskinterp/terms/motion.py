@@ -111,28 +111,34 @@ class Aligned(PictureTerm):
     """The references of the two nearest nodes, moved onto `Follow(frames)` and kept only where they agree with it.
 
     The model keeps a copy of them, and while fitting at a node they come from the other nodes. For each channel
-    it has three planes: what they would add under a strict gate and under a lenient one, and the trust in them.
+    it has five planes: what they would add under a strict gate and under a lenient one, the trust in them, and
+    under two gates what the nodes' y lacked, where that y is like this one.
     """
 
-    kind, planes, halo, scratch = "aligned", 3, _FOLLOWING + _ALIGNING, 24
+    kind, planes, halo, scratch = "aligned", 5, _FOLLOWING + _ALIGNING, 34
 
     @functools.cached_property
-    def children(self) -> tuple[Follow, Carried]:  # type: ignore[override]
-        return Follow(self.frames), Carried("x")
+    def children(self) -> tuple[Follow, Carried, Carried]:  # type: ignore[override]
+        return Follow(self.frames), Carried("x"), Carried("y")
 
     def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
-        followed, carried = self.children
-        return [(followed, rows), *((carried.at_nodes, nodes) for nodes in _nearest_nodes(geometry, rows).clip(0).T)]
+        followed, *carried = self.children
+        return [
+            (followed, rows),
+            *((one.at_nodes, nodes) for one in carried for nodes in _nearest_nodes(geometry, rows).clip(0).T),
+        ]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        follower, (followed, carried) = follower_of(values), self.children
+        follower, (followed, *carried) = follower_of(values), self.children
         merged, nearest, found = planes_of(values, followed, rows)[:, 0], _nearest_nodes(values.geometry, rows), []
         for place in places_of(values):
 
             @functools.lru_cache(maxsize=_REFERENCES if len(rows) > 1 else 0)
             def prepared(node: int, place: Any = place) -> Any:
-                return follower.prepare(
-                    values(carried.at_nodes, np.array([node]))[0][:, *place], follower.optics.x_line, sharp=True
+                lines = follower.optics.x_line, follower.optics.y_line
+                return tuple(
+                    follower.prepare(values(one.at_nodes, np.array([node]))[0][:, *place], line, sharp=True)
+                    for one, line in zip(carried, lines, strict=True)
                 )
 
             found.append(
@@ -151,7 +157,7 @@ class ByClass(PictureTerm):
     before its own, and at a node uses those that never saw it.
     """
 
-    kind, planes, halo, scratch = "by_class", 1, _FOLLOWING + _ALIGNING + _CLASSIFYING, 32
+    kind, planes, halo, scratch = "by_class", 1, _FOLLOWING + _ALIGNING + _CLASSIFYING, 42
     estimates_x = True
 
     def __init__(self, frames: int = 5, *, carried: bool = False) -> None:

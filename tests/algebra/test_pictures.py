@@ -72,7 +72,7 @@ def test_a_known_motion_is_found(seed, down, across):
 @given(seeds)
 def test_each_pixel_gets_the_filter_of_its_class(seed):
     rng = np.random.default_rng(seed)
-    followed, aligned = (rng.normal(size=(planes, 2, 9, 21)).astype(np.float32) for planes in (5, 3))
+    followed, aligned = (rng.normal(size=(planes, 2, 9, 21)).astype(np.float32) for planes in (5, 5))
     padded, planes = classifying.feature_planes(followed, aligned, 1)
     features = classifying.features_at(padded, planes, *np.indices((9, 21)).reshape(2, -1))
     np.testing.assert_array_equal(features[:, 12], followed[0, 1].ravel())

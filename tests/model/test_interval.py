@@ -63,7 +63,12 @@ def test_it_agrees_with_its_literal_version(deployed):
     rise = max(spreads[-1] - spreads[0], 0) / (levels[-1] - levels[0]) * np.maximum(estimate - levels[-1], 0)
     spread = np.interp(estimate, levels, spreads) + rise
     usual = tested * np.interp(z, uncertainty.TAIL_POINTS, tails) ** 2 + drift
-    variance = spread**2 * usual[:, None] + 0.15 * np.maximum(unusual - 1, 0) * tested[:, None]
+    excess = np.maximum(unusual - 1, 0)
+    variance, strange = (
+        spread**2 * usual[:, None],
+        0.15 * (excess - excess[:12].sum() / (12 * 24 + 1)) * tested[:, None],
+    )
+    variance += np.maximum(strange, -0.1 * variance)
     np.testing.assert_allclose(band.upper[:, 0], estimate + z * np.sqrt(variance))
 
 

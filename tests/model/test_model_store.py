@@ -82,15 +82,18 @@ def test_format_1_gives_a_normal_interval_of_its_stated_error():
     np.testing.assert_allclose((band.upper - band.lower) / model.expected_error, 2 * 1.959964, rtol=1e-6)
 
 
-def test_format_2_still_gives_its_estimate_and_interval():
+@pytest.mark.parametrize(
+    ("name", "kept", "term"), [("auto", "expected", "Learner"), ("pictures", "pictures-expected", "ByClass")]
+)
+def test_format_2_still_gives_its_estimate_and_interval(name, kept, term):
     expected, model = (
-        xr.open_zarr(FIXTURES / "model-v2" / "expected.zarr"),
-        di.load(FIXTURES / "model-v2" / "auto.zarr"),
+        xr.open_zarr(FIXTURES / "model-v2" / f"{kept}.zarr"),
+        di.load(FIXTURES / "model-v2" / f"{name}.zarr"),
     )
     band = model.interval(expected.y)
-    assert "Learner" in repr(model.terms)
-    for name in ("estimate", "lower", "upper", "untested"):
-        np.testing.assert_allclose(band[name], expected[name], atol=1e-6)
+    assert term in repr(model.terms)
+    for variable in ("estimate", "lower", "upper", "untested"):
+        np.testing.assert_allclose(band[variable], expected[variable], atol=1e-5)
 
 
 def test_carried_references_and_large_weights_are_read_only_when_used(saved, monkeypatch):

@@ -37,7 +37,7 @@ class Measures(NamedTuple):
 def feature_planes(followed: Array, aligned: Array | None, channel: int) -> tuple[Array, Array]:
     """The merged channel, padded for its taps; and the planes of which only the pixel itself counts."""
     merged, own, near, lenient = followed[:4, channel]
-    carried = [] if aligned is None else list(aligned[:2, channel])
+    carried = [] if aligned is None else list(aligned[[0, 1, 3, 4], channel])
     others = [other for number, other in enumerate(followed[0]) if number != channel]
     sharp, broad = [own, near, lenient, *carried, *others], [merged, own, *carried]
     planes = np.empty((2 * len(sharp) + len(broad), *merged.shape), _F)

@@ -24,6 +24,7 @@ _REFERENCE_TOLLS = Tolls(60, 200, 150, 500)
 # The blur of the squared differences, in pairs of pixels. Then the strict and the lenient tolerance,
 # in variances of the guide's noise.
 _FRAME_GATE, _REFERENCE_GATE = (1.05, 4.0, 12.0), (1.5, 1.0, 8.0)
+_LOSS_GATE = (1.5, 0.15, 1.0)
 _SHARP_GUIDE = 0.4
 # A reference that agrees this little has half of its say.
 _DOUBT = 0.2
@@ -75,22 +76,33 @@ class Follower:
             finish_merging(totals, weights, planes, number)
         return self._cropped(planes)
 
-    def align_references(self, merged: Array, references: Iterable[Prepared]) -> Array:
-        """(plane, channel, row, column): what they add to `merged`, gated strictly and leniently; and the trust."""
+    def align_references(self, merged: Array, references: Iterable[tuple[Prepared, Prepared]]) -> Array:
+        """From x and y at some nodes, (plane, channel, row, column).
+
+        The planes are what x adds to `merged`, gated strictly and leniently; the trust in it; and what x adds to y
+        at the nodes, where that y is like this one. The last repeats a loss that lasts, as a codec's does.
+        """
         own = self.prepare(merged, np.array([[0], [1]]).repeat(len(merged), axis=1), sharp=True)
-        planes, weights = (
-            np.zeros((3, len(merged), *self._grid), np.float32),
-            np.zeros((2, len(merged), *self._grid), np.float32),
-        )
+        planes, weights = np.zeros((2, 5, len(merged), *self._grid), np.float32)
         scratch = np.empty(self._grid, np.float32)
-        for other in references:
-            motion = own.guide.motion_to(other.guide, MOST_COARSE, _REFERENCE_TOLLS)
-            self._add(own, other, motion, _REFERENCE_GATE, (0, 1), planes, weights, scratch)
+        for clean, observed in references:
+            motion = own.guide.motion_to(clean.guide, MOST_COARSE, _REFERENCE_TOLLS)
+            self._add(own, clean, motion, _REFERENCE_GATE, (0, 1), planes, weights, scratch)
+            motion = own.guide.motion_to(observed.guide, MOST_COARSE, _REFERENCE_TOLLS)
+            self._add(
+                own,
+                observed._replace(padded=clean.padded - observed.padded),
+                motion,
+                _LOSS_GATE,
+                (3, 4),
+                planes,
+                weights,
+                scratch,
+            )
         planes[2] = weights[0]
-        for total, weight in zip(planes, weights, strict=False):
-            total -= weight * own.padded[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
-            weight += _DOUBT
-            total /= weight
+        planes[:2] -= weights[:2] * own.padded[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
+        for at in (0, 1, 3, 4):
+            planes[at] /= weights[at] + _DOUBT
         return self._cropped(planes)
 
     @staticmethod

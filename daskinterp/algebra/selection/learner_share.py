@@ -13,10 +13,11 @@ from daskinterp.arrays import Array
 
 _SHARES = np.linspace(0, 1, 5)
 # Validation cannot show a line running away beyond the nodes' range, so the learner has the benefit of the doubt.
-_FAR_HANDICAPS = 1 + 1.5 * (1 - _SHARES) ** 2
+_FAR_HANDICAPS = 1 + 3 * (1 - _SHARES) ** 2
 # Near the nodes it has only what makes up for the line's having been picked on these same folds.
 _NEAR_HANDICAPS = 1 + 0.15 * (1 - _SHARES) ** 2
-_WORTH_THE_LINE, _CLEARLY_BETTER = 0.02, 0.2
+# Of the error that y leaves by itself.
+_WORTH_THE_RISK = 0.01
 _LEAST_GAIN, _LEAST_SHARE = 0.005, 0.25
 
 
@@ -32,19 +33,21 @@ def weigh_learner(
         Setting(space.families[0] + space.context + as_it_is.terms, *one, as_it_is.toward) for one in penalties
     ]
     with_close, close_gain = _blend(
-        near, close, near.average(dict.fromkeys([as_it_is, *corrected], 1.0)), _NEAR_HANDICAPS
+        space, near, close, near.average(dict.fromkeys([as_it_is, *corrected], 1.0)), _NEAR_HANDICAPS
     )
     with_far, far_gain, far_share = far, 0.0, 0.0
     if lasting := [setting for term, setting in as_they_are.items() if term not in space.carrying]:
         handicaps = _FAR_HANDICAPS if space.context else _NEAR_HANDICAPS
-        with_far, far_gain = _blend(distant, far, distant.average({distant.best(lasting): 1.0}), handicaps)
+        with_far, far_gain = _blend(space, distant, far, distant.average({distant.best(lasting): 1.0}), handicaps)
         far_share = with_far.shares[[one.toward in space.learners for one in with_far.settings]].sum(axis=0).max()
     # A series wanders out of the nodes' range as the seasons turn. Independent samples are taken not to.
     insures = space.context and far_share > _LEAST_SHARE
     return (with_close, with_far) if insures or max(close_gain, far_gain) > _LEAST_GAIN else (close, far)
 
 
-def _blend(trials: Trials, linear: Mixture, learned: Mixture, handicaps: Array) -> tuple[Mixture, float]:
+def _blend(
+    space: SearchSpace, trials: Trials, linear: Mixture, learned: Mixture, handicaps: Array
+) -> tuple[Mixture, float]:
     """The two together, and the most that any share of the learner takes off the error."""
     errors = trials.per_variance * np.array(
         [trials.errors_of(trials.between(linear, learned, share)) for share in _SHARES]
@@ -52,7 +55,9 @@ def _blend(trials: Trials, linear: Mixture, learned: Mixture, handicaps: Array) 
     kept, shares = soft_shares(errors * handicaps[:, None, None], trials.shares)
     overall = errors.mean(axis=2) @ trials.shares
     gain = 1 - overall.min() / (overall[0] or 1)
-    # Every term costs time at each application, so the linear ones must add something too.
-    if overall[-1] < (1 + _WORTH_THE_LINE) * overall.min() and gain > _CLEARLY_BETTER:
-        return learned, gain
+    if space.learners_are_gated:
+        # The linear terms smear brief events and paint in what only the references hold, so they must gain much.
+        alone = trials.value(trials.best([Setting(space.families[0], math.inf, 0.0)]))
+        if overall[-1] - overall.min() < _WORTH_THE_RISK * alone:
+            return learned, math.inf
     return trials.blend(linear, learned, _SHARES[kept] @ shares), gain

@@ -42,6 +42,7 @@ class SearchSpace:
     context: Terms = ()  # the fallback has these even if they did not help near the nodes
     observed: int | None = None  # y itself, if it is an estimate of x already
     learners: Terms = ()  # these estimate x by themselves. They are in no family, since they are averaged in
+    learners_are_gated: bool = False  # they draw on other signals only where those agree with this one
 
     @property
     def quick_penalties(self) -> list[Penalties]:

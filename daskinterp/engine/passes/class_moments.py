@@ -21,7 +21,7 @@ from daskinterp.workers import Workers
 
 _ENOUGH_PIXELS, _AT_ONCE = 2**20, 2**16
 _SLANT = (1, 40_507, 9_973)
-_WIDEST = TAPS**2 + 32
+_WIDEST = TAPS**2 + 40
 
 
 class ClassMeasures(Term):
