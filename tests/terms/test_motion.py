@@ -1,12 +1,19 @@
 """Moving pictures: along motion, across cuts, and with nothing invented or erased."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 
 import daskinterp as di
 from daskinterp.engine.application import blocking, filtering
+from daskinterp.fitting.matching import match
+from daskinterp.fitting.plan import make_plan
+from daskinterp.methods.auto import Auto
+from daskinterp.methods.options import Options
+from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.specs import terms_of_kind
+from daskinterp.workers import Workers
 from tests.made_up import clip, pair
 
 PLANE, NODES = ["row", "column"], [2, 8, 14]
@@ -118,6 +125,32 @@ def test_a_folded_bank_gives_what_the_stacked_one_does(monkeypatch, channels):
     monkeypatch.setattr(filtering, "_SMALLEST_FOLDED", 1)
     monkeypatch.setattr(filtering.Filter, "_stack", None)
     np.testing.assert_allclose(model.apply(y.chunk(alpha=3, row=33, column=50)), stacked, atol=1e-5)
+
+
+@pytest.mark.parametrize("level", [None, 0.9])
+def test_frames_larger_than_a_worker_are_planned_in_tiles(level):
+    coords = {"alpha": np.arange(64)}
+    y = xr.DataArray(da.zeros((64, 8192, 8192), chunks=(1, 512, 512), dtype="float32"), coords, ("alpha", *PLANE))
+    signals = [SignalSet.wrap(array, "data", "alpha", PLANE) for array in (y, y[::20])]
+    plan = make_plan(match(*signals, None, Auto(Options())), Workers(2, 1, 2**30), None, {}, level)
+    plan.check()
+    assert all(256 <= stage.block["row"] <= 2048 for stage in plan.stages)
+
+
+def test_a_tile_of_a_large_stored_frame_slides_along_alpha(tmp_path):
+    """Otherwise each tile would decode all its neighbours in time again."""
+    stored = xr.DataArray(
+        da.zeros((512, 2048, 2048), chunks=(1, -1, -1), dtype="float32"),
+        {"alpha": np.arange(512)},
+        ("alpha", *PLANE),
+        name="y",
+    )
+    stored.to_zarr(tmp_path / "y", compute=False, consolidated=False)
+    y = xr.open_zarr(tmp_path / "y", chunks=None, consolidated=False).y
+    signals = [SignalSet.wrap(array, "data", "alpha", PLANE) for array in (y, y[::128])]
+    plan = make_plan(match(*signals, None, Auto(Options())), Workers(2, 1, 2**30), None, {}, None)
+    plan.check()
+    assert plan.stages[1].block["alpha"] >= 16
 
 
 def test_what_is_no_picture_is_refused():

@@ -104,7 +104,7 @@ class Blocking:
 
     def _cost(self, step: Shape, block: Shape) -> Cost:
         app, extract = self.application, self._footprint(step)
-        if block != step:
+        if block != step and self._signals(app.inputs.sources["y"].chunk) > 1:
             # Moving on, a task keeps its halo's chunks whole.
             extract = extract._replace(held=max(extract.held, min(extract.decoded, 3 * extract.held)))
         signals, *piece = app.filter.pieces(app.inputs.geometry, [step[dim] for dim in self._sample_dims])

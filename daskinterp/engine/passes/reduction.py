@@ -28,6 +28,7 @@ _FEWEST_SAMPLES = 1024
 _ENOUGH_TASKS = 16
 _SMALL_TASK = 4 * 2**20
 _TASKS_AT_ONCE = 4096
+_SMALLEST_TILE, _ROOM_FOR_RESULTS = 256**2, 0.8
 
 
 @dataclass(frozen=True)
@@ -88,25 +89,22 @@ class Reduction:
 
     def cost(self, stage: str, repeats: int = 1, kept: int = 0, driver_memory: int = 0) -> Cost:
         """`repeats` counts the tasks for each block; `kept` is what waits on a worker to be fetched."""
-        extract, geometry = self._footprint(self._shape), self.inputs.geometry
+        extract, tasks = self._footprint(self._shape), repeats * len(self.groups) * len(self.sample_boxes)
+        memory, advice = self._memory(self._shape, kept), remedy(extract, self._matrices(self._shape) + kept)
+        return Cost(stage, tasks, self._shape, tasks * extract.decoded, 0, memory, driver_memory, advice)
+
+    def _memory(self, shape: Shape, kept: int = 0) -> int:
+        geometry = self.inputs.geometry
         width = sum(map(geometry.width, self.terms))
-        signals, *piece = piece_shape(self._box_shape(self._shape), width, halo_of(self.terms, geometry))
-        piece_bytes = min(signals, self._shape[_SIGNALS]) * width * math.prod(piece) * self.inputs.double.itemsize
-        # A merge holds two results, one of which may just have arrived as a message, and makes a third.
-        matrices = 4 * self.result_bytes * self._shape[_SIGNALS] + kept
-        tasks = repeats * len(self.groups) * len(self.sample_boxes)
-        scratch = scratch_of(self.terms, geometry, min(signals, self._shape[_SIGNALS]), piece)
-        memory = task_memory(extract, 0, piece_bytes, matrices) + scratch
-        return Cost(
-            stage,
-            tasks,
-            self._shape,
-            tasks * extract.decoded,
-            0,
-            memory,
-            driver_memory,
-            remedy(extract, matrices),
-        )
+        signals, *piece = piece_shape(self._box_shape(shape), width, halo_of(self.terms, geometry))
+        signals = min(signals, shape[_SIGNALS])
+        piece_bytes = signals * width * math.prod(piece) * self.inputs.double.itemsize
+        memory = task_memory(self._footprint(shape), 0, piece_bytes, self._matrices(shape) + kept)
+        return memory + scratch_of(self.terms, geometry, signals, piece)
+
+    def _matrices(self, shape: Shape) -> int:
+        """A merge holds two results, one of which may just have arrived as a message, and makes a third."""
+        return 4 * self.result_bytes * shape[_SIGNALS]
 
     @cached_property
     def _shape(self) -> Shape:
@@ -120,12 +118,20 @@ class Reduction:
         def size(shape: Shape) -> int:
             return self._footprint(shape).held + 4 * self.result_bytes * (shape[_SIGNALS] - 1)
 
+        def strains(shape: Shape) -> bool:
+            """Only terms with scratch of their own can, on an extract of the target's size."""
+            hungry = (
+                any(term.most_scratch for term in self.terms) and math.prod(self._box_shape(shape)) > _SMALLEST_TILE
+            )
+            return hungry and self._memory(shape) > _ROOM_FOR_RESULTS * self.workers.task_limit
+
         def worthwhile(shape: Shape) -> bool:
-            return size(shape) <= (target if shapes.count(shape, sizes) >= _ENOUGH_TASKS else _SMALL_TASK)
+            small = size(shape) <= (target if shapes.count(shape, sizes) >= _ENOUGH_TASKS else _SMALL_TASK)
+            return small and not strains(shape)
 
         halo = dict(zip(geometry.samples, halo_of(self.terms, geometry), strict=True))
         shape = shapes.shrink(shape, {_SIGNALS: 0}, lambda shape: size(shape) > target)
-        shape = shapes.shrink(shape, halo, lambda shape: size(shape) > target, _FEWEST_SAMPLES)
+        shape = shapes.shrink(shape, halo, lambda shape: size(shape) > target or strains(shape), _FEWEST_SAMPLES)
         return shapes.enlarge(shape, [*reversed(list(geometry.samples)), _SIGNALS], sizes, worthwhile)
 
     def _box_shape(self, shape: Shape) -> list[int]:
