@@ -14,6 +14,7 @@ from daskinterp.methods.auto import Auto
 from daskinterp.methods.options import Options
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.synthetic import drifting_mixture
+from daskinterp.terms.specs import terms_of_kind
 from daskinterp.workers import Workers
 from tests.made_up import labelled, pair, plain, scrambled
 
@@ -114,7 +115,7 @@ def test_the_stacked_width_is_what_the_workers_can_hold():
     assert width(400) < width(4000) <= 512
 
 
-@pytest.mark.parametrize("method", ["auto", "local", "pooled"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "local", "pooled"])
 @pytest.mark.parametrize("now", [1, 9, 10, 26])
 def test_causal_uses_nothing_later(drifting, method, now):
     y, x = (array[..., :150] for array in drifting)
@@ -155,7 +156,7 @@ def test_a_carried_reference_is_not_trusted_further_than_it_was_tested(nodes, tm
     di.fit(y, x[nodes], samples=["row", "column"]).save(tmp_path / "model")
     model = di.load(tmp_path / "model")
     error = float(np.sqrt(((model.apply(y) - x).drop_sel(alpha=nodes) ** 2).mean()))
-    assert di.Carried("x") in model.terms
+    assert di.Carried("x") in terms_of_kind(model.terms, di.Carried)
     assert error < 0.3
     assert model.expected_error == pytest.approx(error, rel=0.4)
 

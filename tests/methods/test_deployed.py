@@ -52,7 +52,7 @@ def test_a_learners_values_at_a_node_come_from_trees_that_never_saw_it():
     y, x = station(days=20)
     noise = x.copy(data=np.random.default_rng(1).normal(size=x.shape))
     model = di.fit(y, noise, method="pooled", terms=[Learner(di.Shift(), di.Shift(sample=1))])
-    assert model.expected_error > 0.95
+    assert model.expected_error > 0.98 * noise.std()
 
 
 @pytest.mark.parametrize("dated", [False, True])
@@ -82,13 +82,17 @@ def test_a_direction_in_degrees_is_recognised():
     assert error(model, y, x) < 5
 
 
+@pytest.mark.slow
 def test_far_from_the_nodes_a_chance_relation_is_let_go():
-    """Over the nodes the reference has an offset that rises with the season, and then stays."""
-    y, x = station(days=90)
-    days = np.arange(90.0)[:, None]
-    y[:, 2] = days + 3 * np.sin(2 * np.pi * np.arange(24) / 24)
-    x = x + 0.3 * np.minimum(days, DAYS)[:, None]
-    assert error(di.fit(y, x[:DAYS]), y, x) < 0.8 * error(di.fit(y, x[:DAYS], method="pooled"), y, x)
+    """The reference has an offset of its own each day, which five days can mistake for the season's doing."""
+    errors = []
+    for seed in range(4):
+        (y, x), rng = station(seed, days=90), np.random.default_rng(seed + 10)
+        y[:, 2] = np.arange(90.0)[:, None] + rng.normal(size=(90, 24))
+        x = x + 2 * rng.normal(size=(90, 1, 1))
+        errors.append([error(di.fit(y, x[:5], **options), y, x) for options in ({}, {"method": "pooled"})])
+    default, pooled = np.mean(errors, axis=0)
+    assert default < 0.7 * pooled
 
 
 def test_a_peak_beyond_all_that_the_nodes_saw_is_kept():

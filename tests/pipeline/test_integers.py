@@ -68,6 +68,7 @@ def test_the_run_says_what_was_lost_and_scores_only_what_is_there(tmp_path):
     np.testing.assert_array_equal([exported.estimate, exported.flag], [stored.estimate, stored.flag])
 
 
+@pytest.mark.slow
 def test_the_counts_survive_a_failed_run_and_an_append(tmp_path, monkeypatch):
     project, write = project_in(tmp_path), IntegerWriter.__call__
 

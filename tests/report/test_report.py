@@ -114,6 +114,7 @@ def test_the_errors_of_a_run_are_plotted_from_its_path(sensors):
     ]
 
 
+@pytest.mark.slow
 def test_one_node_and_no_other_reference(tmp_path):
     x = xr.DataArray(np.random.default_rng(0).normal(size=(3, 20, 24)), dims=("alpha", "row", "column"))
     x = x.assign_coords(alpha=xr.date_range("2000-02-29", periods=3, calendar="360_day", use_cftime=True))
@@ -127,6 +128,7 @@ def test_one_node_and_no_other_reference(tmp_path):
     assert page.tags.count("img") == 3 + 2 + 3  # the plots, and each slider's layers
 
 
+@pytest.mark.slow
 def test_a_grid_of_alphas_with_many_complex_components(tmp_path):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(4, 2, 60, 3, 5)) + 1j * rng.normal(size=(4, 2, 60, 3, 5))

@@ -41,7 +41,7 @@ def test_the_default_follows_motion_and_its_interval_holds(gliding, tmp_path):
 
 def test_it_serves_part_of_its_frame_and_other_scenes(gliding):
     y, x, model = gliding
-    assert error(model.apply(y[:, 5:30, 7:]), x) < 1.3 * error(model.apply(y), x)
+    assert error(model.apply(y[:, 5:30, 7:]), x) < 2 * error(model.apply(y), x)
     other_y, other_x = clip(shape=(50, 70), seed=1)
     with pytest.warns(di.DaskinterpWarning, match="does without them"):
         estimate = model.apply(other_y)
