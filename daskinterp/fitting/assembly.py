@@ -66,6 +66,7 @@ def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> 
     uncertainty = calibrate(stack, groups, used)
     _warn_if_no_better(groups, matched.same_components)
     _warn_if_out_of_bounds(groups, bounds, layout)
+    _warn_if_constant(groups, layout)
     parts = Parts(
         method=options.method,
         layout=layout,
@@ -169,6 +170,16 @@ def _warn_if_out_of_bounds(groups: list[Solved], bounds: Array | None, layout: L
             names = layout.components["x"].names(outputs[outside])
             which = f" for {listing(names)}" if layout.components["x"].sizes else ""
             warn(f"The references' mean lies outside bounds={which}. Check their units, and their marker for gaps.")
+
+
+def _warn_if_constant(groups: list[Solved], layout: Layout) -> None:
+    outputs = np.concatenate([group.found.kept_outputs[group.variance == 0] for group in groups])
+    if len(outputs):
+        which = f" of {listing(layout.components['x'].names(outputs))}" if layout.components["x"].sizes else ""
+        warn(
+            f"The references{which} hold one value throughout, so the estimate is that value whatever y shows, "
+            "and its stated error means nothing. Add a reference that has some signal."
+        )
 
 
 def _warn_if_no_better(groups: list[Solved], same_components: bool) -> None:

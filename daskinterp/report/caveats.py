@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+_ROUNDING_VARIANCE = 1 / 12
 _REASONS = {
     "no_observation": "y has no value",
     "missing_component": "y lacks a component that this filter cannot do without",
@@ -41,16 +42,19 @@ def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     if wild := counted["wild_values"] + metrics["missing"]["wild_reference"]:
         where = f"{counted['wild_values']:,} in y, and {metrics['missing']['wild_reference']:,} in x at the nodes."
         found.append((f"{wild:,} wild value{'s were' if wild > 1 else ' was'} set aside:", where))
-    found += _rounding(counted["stored"]) if "stored" in counted else []
+    found += _rounding(counted["stored"], metrics["expected_mse"]) if "stored" in counted else []
     return [(lead[0].upper() + lead[1:], meaning) for lead, meaning in found]
 
 
-def _rounding(stored: Mapping[str, Any]) -> list[tuple[str, str]]:
+def _rounding(stored: Mapping[str, Any], expected_mse: float | None) -> list[tuple[str, str]]:
     (least, most), dtype = stored["range"], stored["dtype"]
     found = [(f"The estimate is rounded to {dtype}, and nothing was clipped.", "")]
     if stored["clipped"]:
         where = f"{stored['clipped_low']:,} value(s) below {least:,}, and {stored['clipped_high']:,} above {most:,}."
         found = [(f"Rounding to {dtype} clipped {percent(stored['clipped'])} of the estimate:", where)]
+    if expected_mse is not None and expected_mse < _ROUNDING_VARIANCE:
+        meaning = "The expected error leaves that out, and all that is fainter than half a unit is lost. Store float32."
+        found.append(("Rounding can err by more than the filter does.", meaning))
     if stored["missing_values"]:
         meaning = "The variable flag of estimate.zarr marks them, and the scores leave them out."
         found.append((f"{stored['missing_values']:,} missing value(s) became {stored['missing_became']}.", meaning))

@@ -112,6 +112,20 @@ class Values(Protocol):
     def read(self, name: str, rows: Rows) -> Array: ...
 
 
+class Remembering:
+    """The part of `Values` that evaluates each term once."""
+
+    @cached_property
+    def _known(self) -> dict[tuple[str, bytes], Array]:
+        return {}
+
+    def __call__(self: Any, term: Term, rows: Rows) -> Array:
+        key = term.key, rows.tobytes()
+        if key not in self._known:
+            self._known[key] = term.evaluate(self, rows)
+        return self._known[key]
+
+
 class Term(ABC):
     """One operator Q of the filter. Terms are immutable, and equal when they compute the same."""
 

@@ -1,7 +1,7 @@
 """What a table of readings offers beside the readings: the next window, the time of day, and directions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.ndimage import binary_opening
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError
-from daskinterp.terms.base import Geometry, Operator, Term, Values, number
+from daskinterp.terms.base import Geometry, Operator, Remembering, Term, Values, number
 
 # The end of the signal before lies at the far end of the sample dimension.
 _WHOLE_SIGNAL = 2**40
@@ -65,24 +65,17 @@ class RunOn(Operator):
 
 
 @dataclass
-class _Continued:
+class _Continued(Remembering):
     """`Values` with `pad` samples of each neighbour. In double precision, lest a gap elsewhere alter the rounding."""
 
     values: Values
     term: RunOn
     pad: int
-    known: dict[tuple[str, bytes], Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.geometry, self.typical, self.learned = self.values.geometry, self.values.typical, self.values.learned
         self.box: tuple[slice, ...] = (slice(-self.pad, self.values.box[0].stop + self.pad),)
         self.precision, self.complete = np.dtype(float), False
-
-    def __call__(self, term: Term, rows: Rows) -> Array:
-        key = term.key, rows.tobytes()
-        if key not in self.known:
-            self.known[key] = term.evaluate(self, rows)
-        return self.known[key]
 
     def read(self, name: str, rows: Rows) -> Array:
         own, ends = self.values.read(name, rows), []

@@ -76,7 +76,8 @@ def test_a_node_with_nothing_usable_is_dropped_with_a_warning(method, lost):
 
 def test_constant_data_give_the_constant():
     y, x = pair()
-    np.testing.assert_allclose(di.fit(y * 0 + 0.1, x[NODES] * 0 + 3).apply(y), 3)
+    with pytest.warns(di.DaskinterpWarning, match="references of 0, 1 hold one value throughout"):
+        np.testing.assert_allclose(di.fit(y * 0 + 0.1, x[NODES] * 0 + 3).apply(y), 3)
 
 
 def test_a_lost_node_names_the_components_that_it_lacks():

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from daskinterp.algebra.learning.repair import Repair
 from daskinterp.arrays import Array, Box, Rows, distinct
 from daskinterp.engine import boxes
 from daskinterp.engine.reading.extracts import Extract, SlidingExtract
-from daskinterp.terms.base import OBSERVED, Geometry, Learned, Term, Typical, Values, rows_read
+from daskinterp.terms.base import OBSERVED, Geometry, Learned, Remembering, Term, Typical, Values, rows_read
 
 #: Stacked values in a piece: enough to keep BLAS at full speed, few enough to stay in cache.
 _PIECE = 2**20
@@ -42,22 +42,15 @@ def piece_shape(shape: Sequence[int], width: int, halo: Sequence[int], matrix: i
 
 
 @dataclass
-class _Piece:
+class _Piece(Remembering):
     """`Values` on one box of samples, which remembers what it has computed."""
 
     block: "Block"
     box: Box
-    known: dict[tuple[str, bytes], Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.geometry, self.typical, self.complete = self.block.geometry, self.block.typical, self.block.complete
         self.learned, self.precision = self.block.learned, self.block.precision
-
-    def __call__(self, term: Term, rows: Rows) -> Array:
-        key = term.key, rows.tobytes()
-        if key not in self.known:
-            self.known[key] = term.evaluate(self, rows)
-        return self.known[key]
 
     def read(self, name: str, rows: Rows) -> Array:
         extract = self.block.extracts[name]
