@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 import daskinterp as di
-from benchmarks import sensors
+from benchmarks import datasets, sensors
+from benchmarks.by_hand import line_for_each_cell
 from benchmarks.targets import target
 from daskinterp.synthetic import drifting_mixture
 
@@ -29,7 +30,21 @@ def mixture_rows() -> Iterator[dict[str, str]]:
     yield target("drifting mixture: squared error, beside a Wiener filter given every x", own, most=each)
 
 
+def cell_rows() -> Iterator[dict[str, str]]:
+    y, x = datasets.cells()
+    for layout, nodes in {"every 11th month": np.arange(4, len(x), 11), "the first 30 months": np.arange(30)}.items():
+        line = float(((line_for_each_cell(y, x[nodes], "time") - x).drop_isel(time=nodes) ** 2).mean())
+        for effort in ("best", "fast"):
+            model = di.fit(y, x[nodes], alpha="time", samples=[], groups=["latitude", "longitude"], effort=effort)
+            band = model.interval(y).drop_isel(time=nodes).compute()
+            inside = ((band.lower <= x) & (x <= band.upper)).sum() / band.estimate.count()
+            own = float(((band.estimate - x) ** 2).mean())
+            yield target(f"cells, {layout}, {effort}: squared error, beside a line for each cell", own, most=line)
+            yield target(f"cells, {layout}, {effort}: inside the 90% interval", float(inside), 0.85, 0.95)
+
+
 GROUPS = {
+    "cells": cell_rows,
     "layouts": sensors.layout_rows,
     "wild": sensors.wild_rows,
     "dead": sensors.dead_sensor_rows,

@@ -117,3 +117,10 @@ def ocean() -> tuple[xr.DataArray, xr.DataArray]:
         drop=True
     )
     return x + np.random.default_rng(0).standard_normal(x.shape, dtype=np.float32), x
+
+
+def cells() -> tuple[xr.DataArray, xr.DataArray]:
+    """The same temperatures, with a gain of 1 +- 0.3 and an offset of 0 +- 2 K in each cell, and noise of 0.1 K."""
+    x, rng = ocean()[1], np.random.default_rng(0)
+    gain, offset = rng.normal(1, 0.3, x.shape[1:]), rng.normal(0, 2, x.shape[1:])
+    return (x - 300) * gain + 300 + offset + rng.normal(0, 0.1, x.shape), x

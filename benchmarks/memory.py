@@ -57,9 +57,9 @@ def peak_memory(pid: int) -> int:
     return max((1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM")), default=0)
 
 
-def watch_run(file: Path, output: Path) -> dict[str, Any]:
+def watch_run(file: Path, output: Path, until: str = "run") -> dict[str, Any]:
     started, peaks, first_write = time.perf_counter(), {}, math.nan
-    summary, command = file.with_suffix(".json"), [sys.executable, "-m", "daskinterp", "run", "--json", file]
+    summary, command = file.with_suffix(".json"), [sys.executable, "-m", "daskinterp", until, "--json", file]
     with summary.open("w") as printed, subprocess.Popen(command, stdout=printed) as run:
         while run.poll() is None:
             with contextlib.suppress(psutil.Error, OSError):

@@ -40,9 +40,9 @@ RATIOS = [
     ("local, pipeline", "copy", None, 1.15),
     ("xr.dot by hand", "local, pipeline", 1.8, None),
     ("interpolation, pipeline", "copy", None, 1.7),
-    ("local, to_zarr", "copy", None, 1.15),
-    ("xr.dot by hand", "local, to_zarr", 1.8, None),
-    ("da.linalg.lstsq", "fit", 8, None),
+    ("local, write", "copy", None, 1.1),
+    ("local, to_zarr", "copy", None, None),
+    ("fit", "reading the nodes", None, None),
     ("fit", "A.T @ A", None, 1),
     ("fit, 100 times the other signals", "fit", None, 1.15),
     ("auto", "fit of auto's widest", None, 3),
@@ -83,7 +83,10 @@ def applications(folder: Path, keys: dict[str, object]) -> dict[str, Contender]:
         di.run(file, until="fit")
         contenders[f"{name}, pipeline"] = lambda file=file: di.run(file, until="apply")["ran"]["apply"]["seconds"]
     model = di.load(folder / "out-local" / "model.zarr")
-    return contenders | {"local, to_zarr": lambda: write(model.apply(y))}
+    return contenders | {
+        "local, write": lambda: model.write(y, target),
+        "local, to_zarr": lambda: write(model.apply(y)),
+    }
 
 
 def fits(folder: Path) -> dict[str, Contender]:
@@ -107,7 +110,9 @@ def fits(folder: Path) -> dict[str, Contender]:
     return {
         "fit": lambda: fit(y, **FILTERS["local"]),
         "A.T @ A": gram,
-        "da.linalg.lstsq": lambda: da.linalg.lstsq(stacked(*terms), stacked(references))[0].compute(),
+        "reading the nodes": lambda: dask.compute(
+            *(one[0, 0] for part in (*terms, references) for one in part), optimize_graph=False
+        ),
         "fit, 100 times the other signals": lambda: fit(longer, **FILTERS["local"]),
         "auto": lambda: fit(y),
         "fit of auto's widest": lambda: fit(y, **FILTERS["local"] | {"terms": widest}),
@@ -157,7 +162,7 @@ def main() -> None:
     )
     rows = {
         f"{top} / {bottom}": {
-            "target": f">= {least}" if least else f"<= {most}",
+            "target": f">= {least}" if least else f"<= {most}" if most else "",
             **{
                 name: (table[top] / table[bottom]).median()
                 for name, table in times.items()

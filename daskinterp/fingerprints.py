@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -45,4 +46,4 @@ def _plain(value: Any) -> Any:
         values = _comparable(value) if value.dtype.kind in "Mm" else value
         content = repr(values.tolist()).encode() if values.dtype.kind in "OUST" else values.tobytes()
         return value.shape, hashlib.blake2b(content).hexdigest()
-    return str(value)
+    return {one.name: getattr(value, one.name) for one in fields(value)} if is_dataclass(value) else str(value)

@@ -196,3 +196,15 @@ def analysis(terms, y, x, nodes, center, free=None):
     found["theorem3"] = rest + x_part.sum(axis=1)
     found["theorem3_proof"] = rest + (x_part * table(lambda i, k, node: norm(w[node][k]))).sum(axis=1)
     return found
+
+
+def line_for_each_cell(y, x, nodes):
+    """Least squares along the first axis."""
+    dy, dx = y[nodes] - y[nodes].mean(axis=0), x[nodes] - x[nodes].mean(axis=0)
+    return x[nodes].mean(axis=0) + (dy * dx).sum(axis=0) / (dy * dy).sum(axis=0) * (y - y[nodes].mean(axis=0))
+
+
+def pulled_regression(columns, x, kernel, centre, penalty):
+    """The weights that minimise the weighted squared residuals, plus (w - centre)' penalty (w - centre)."""
+    root, prior = np.sqrt(kernel)[:, None], np.linalg.cholesky(penalty).T
+    return np.linalg.lstsq(np.vstack([columns * root, prior]), np.append(x * root[:, 0], prior @ centre))[0]

@@ -111,3 +111,22 @@ def clip(frames=16, shape=(48, 64), speed=(1.3, -2.0), noise=0.5, channels=(), s
     x = xr.DataArray(np.fft.ifft2(moved).real.astype(np.float32), dims=dims)
     x = x.assign_coords({dim: np.arange(size) for dim, size in x.sizes.items()})
     return x + noise * rng.standard_normal(x.shape, dtype=np.float32), x
+
+
+def fleet(devices=5, days=12, seed=0, drift=0.0, hours=24):
+    """y of (alpha, device, sensor, sample), each device with its own gain, offset and drift; and x at every day."""
+    rng = np.random.default_rng(seed)
+    gas, warmth = 20 + 8 * rng.normal(size=(2, days, devices, hours))
+    gain, offset, cross, rate = rng.normal([1, 0, 0.3, 0], [0.25, 5, 0.1, drift], (devices, 4)).T[..., None]
+    seen = gas * gain + offset + cross * warmth + rate * np.arange(days)[:, None, None] + rng.normal(size=gas.shape)
+    coords = {"alpha": np.arange(days), "device": [f"unit {number}" for number in range(devices)]}
+    y = xr.DataArray(np.stack([seen, warmth], axis=2), coords, ("alpha", "device", "sensor", "sample"))
+    return y.assign_coords(sensor=["pm", "warmth"]), xr.DataArray(gas, coords, ("alpha", "device", "sample"))
+
+
+def cells(shape=(12, 16), signals=30, seed=0):
+    """y and x of a grid, as (alpha, lat, lon), in which each cell has its own gain and offset."""
+    rng = np.random.default_rng(seed)
+    coords = {"alpha": np.arange(signals), "lat": np.linspace(-5, 5, shape[0]), "lon": np.arange(shape[1]) * 2.5}
+    x = xr.DataArray(280 + 3 * rng.normal(size=(signals, *shape)), coords, tuple(coords))
+    return (x - 280) * rng.normal(1, 0.2, shape) + 280 + rng.normal(0, 2, shape) + 0.1 * rng.normal(size=x.shape), x

@@ -1,9 +1,9 @@
 """Pseudo-inverses whose rank decisions do not depend on units."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import eigh, get_lapack_funcs
 
-from daskinterp.algebra.moments import Moments, adjoint
+from daskinterp.algebra.moments import Moments
 from daskinterp.arrays import Array
 
 #: Eigenvalues below this share of the scale count as zero. Forming a covariance, and eliminating
@@ -12,6 +12,8 @@ RANK_TOLERANCE = 1e-11
 
 # A constant column's computed spread is a few roundings of its mean.
 _CONSTANT = 64 * np.finfo(float).eps
+# The quicker eigensolver needs two more matrices.
+_WIDEST_FOR_WORKSPACE = 2048
 
 
 def unit_scale(moments: Moments, center: bool) -> Array:
@@ -35,16 +37,23 @@ def whitener(covariance: Array, size: Array) -> Array:
     return vectors
 
 
-def solve_ridge(covariance: Array, cross: Array, ridge: Array | float) -> Array:
-    """cross pinv(covariance + diag(ridge)), for a covariance of columns of about unit variance."""
-    matrix = covariance.copy()
+def solve_ridge(covariance: Array, cross: Array, ridge: Array | float, overwrite: bool = False) -> Array:
+    """cross pinv(covariance + diag(ridge)), for a covariance of columns of about unit variance.
+
+    It works in one copy of the covariance; with `overwrite`, in the covariance itself.
+    """
+    matrix = np.array(covariance, np.result_type(covariance, cross), order="C", copy=None if overwrite else True)
     matrix.flat[:: len(matrix) + 1] += ridge
     potrf, potrs, pocon = get_lapack_funcs(("potrf", "potrs", "pocon"), (matrix, cross))
-    size = np.sqrt(np.vdot(matrix, matrix).real)
+    size, diagonal = np.sqrt(np.vdot(matrix, matrix).real), matrix.diagonal().copy()
     # The transpose is in LAPACK's order already, and solving with it gives the transposed answer.
-    factor, failed = potrf(matrix.T, clean=False)
+    factor, failed = potrf(matrix.T, clean=False, overwrite_a=True)
     floor = 100 * RANK_TOLERANCE
     if not failed and (np.min(ridge) > floor * size or pocon(factor, size)[0] > floor):
         return potrs(factor, cross.T)[0].T
-    white = whitener(matrix, size)
-    return cross @ white @ adjoint(white)
+    # The factor took the diagonal and one triangle, and left the other.
+    np.fill_diagonal(matrix, diagonal)
+    driver = "evd" if len(matrix) <= _WIDEST_FOR_WORKSPACE else "evr"
+    values, vectors = eigh(matrix.T, lower=True, overwrite_a=True, check_finite=False, driver=driver)
+    cut = np.searchsorted(values, RANK_TOLERANCE * size, "right")
+    return (cross @ vectors[:, cut:].conj() / values[cut:]) @ vectors[:, cut:].T

@@ -29,7 +29,7 @@ class Moments:
         return len(self.count)
 
     def __getitem__(self, signals: Any) -> "Moments":
-        return Moments(*(field[signals] for field in vars(self).values()))
+        return type(self)(*(field[signals] for field in vars(self).values()))
 
     def columns(self, index: Array) -> "Moments":
         """The moments of some of the columns."""
@@ -42,9 +42,27 @@ class Moments:
         """The paper's E: the covariance, or with `center=False` the moments about zero."""
         return self.covariance if center else self.covariance + outer(self.mean, self.mean)
 
+    def block(self, rows: Array, columns: Array, center: bool) -> Array:
+        """A copy of some of `second`."""
+        block = self.covariance.take(rows, axis=0).take(columns, axis=1)
+        return block if center else block + outer(self.mean[rows], self.mean[columns])
+
     @property
     def variance(self) -> Array:
         return np.diagonal(self.covariance, axis1=-2, axis2=-1).real
+
+
+class Marginals(Moments):
+    """Moments whose covariances are elsewhere: `covariance` holds only their diagonal."""
+
+    def columns(self, index: Array) -> Moments:
+        return replace(
+            self, mean=self.mean[..., index], covariance=self.covariance[..., index], seen=self.seen[..., index]
+        )
+
+    @property
+    def variance(self) -> Array:
+        return self.covariance
 
 
 def adjoint(matrices: Array) -> Array:
@@ -135,8 +153,8 @@ def pool(moments: Moments, kernel: Array) -> Moments:
     mean = anchor + shares @ (moments.mean[span] - anchor)
     spread = (moments.mean[span] - mean) * np.sqrt(shares)[:, None]
     covariance = np.tensordot(shares, moments.covariance[span], axes=1)
-    covariance += spread.T @ spread.conj()
-    return Moments(kernel @ moments.count, weights.sum(), mean, covariance, moments.seen[used[0]])
+    covariance += (abs(spread) ** 2).sum(axis=0) if isinstance(moments, Marginals) else spread.T @ spread.conj()
+    return type(moments)(kernel @ moments.count, weights.sum(), mean, covariance, moments.seen[used[0]])
 
 
 def squared_error(weights: Array, intercept: Array, moments: Moments) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskinterp.algebra.inverse import rescale, solve_ridge, unit_scale
-from daskinterp.algebra.moments import Moments, adjoint
+from daskinterp.algebra.moments import Marginals, Moments, adjoint
 from daskinterp.arrays import Array
 
 _LEAST_RATIO = 10
@@ -18,7 +18,7 @@ def quiet_columns(moments: Moments, usual: Array) -> Array:
 def uninformative(moments: Moments, usual: Array, columns: Array) -> Array:
     """Which of `columns` are quiet, and explain no more than chance of what the others leave of x."""
     quiet = quiet_columns(moments, usual)[columns]
-    if not quiet.any():
+    if not quiet.any() or isinstance(moments, Marginals):
         return quiet
     covariance = rescale(moments.covariance, unit_scale(moments, center=True))
     loud, asked = columns[~quiet], np.concatenate([columns[quiet], np.arange(len(usual), len(covariance))])

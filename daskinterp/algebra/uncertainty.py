@@ -8,14 +8,14 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from daskinterp.algebra.blending import Nodes
 from daskinterp.algebra.inverse import rescale, unit_scale
-from daskinterp.algebra.moments import Moments
+from daskinterp.algebra.moments import Marginals, Moments
 from daskinterp.arrays import Array
 
 #: The share of the error that is taken to last, where held-out runs did not measure it.
 ASSUMED_OFFSET = 0.1
 #: The half-widths of a normal interval at which `Uncertainty.tails` is given.
 TAIL_POINTS = np.array([0.25, 0.5, 0.75, 1.0, 1.28, 1.64, 1.96, 2.33, 2.58])
-LEVEL_POINTS = 6
+LEVEL_POINTS, MOST_GAINS = 6, 2**20
 # For each doubling of the gap beyond the usual tested one, the variance gains this many lasting errors.
 _GROWTH = 0.5
 _UNUSUAL, _MOST_NARROWED = 0.15, 0.1
@@ -47,7 +47,7 @@ class Uncertainty:
     whitener: Array  # (component, component), or its diagonal; a usual sample comes out with unit mean square
     most_unusual: Array  # (): the greatest such mean square at the nodes
     usual_excess: Array  # (): by how much it exceeds 1 there, on average
-    gains: Array  # (output, component): the rough response of the estimate to each sensor
+    gains: Array  # (output, component): the rough response of the estimate to each sensor; none if too many
     often_mended: Array  # (component): validation met its absence
     lively: Array  # (component): it is not to be believed while it repeats one value
 
@@ -62,14 +62,14 @@ class Uncertainty:
             usual_gap=gaps.mean() * ones,
             longest_gap=gaps.max() * ones,
             has_reference=np.ones((nodes, len(error)), bool),
-            levels=np.outer(ones, np.arange(LEVEL_POINTS)),
-            spreads=np.ones((len(error), LEVEL_POINTS)),
-            tails=np.ones((len(error), len(TAIL_POINTS))),
+            levels=np.broadcast_to(np.arange(LEVEL_POINTS, dtype=float), (len(error), LEVEL_POINTS)),
+            spreads=np.broadcast_to(1.0, (len(error), LEVEL_POINTS)),
+            tails=np.broadcast_to(1.0, (len(error), len(TAIL_POINTS))),
             centre=np.zeros(components),
             whitener=np.zeros(components),
             most_unusual=np.array(np.inf),
             usual_excess=np.zeros(()),
-            gains=np.zeros((len(error), components)),
+            gains=np.zeros((len(error), components * (len(error) * components <= MOST_GAINS))),
             often_mended=np.zeros(components, bool),
             lively=np.zeros(components, bool),
         )
@@ -83,9 +83,8 @@ class Uncertainty:
             fallen[:, outputs] = np.split(own.blend_with_fallback(points).shares, 2, axis=1)[1].sum(
                 axis=1, keepdims=True
             )
-        doublings = np.log2(np.maximum(gap / self.usual_gap, 1))
         tested = self.near + fallen * (self.far - self.near)
-        return ByDistance(tested, _GROWTH * doublings * self.offset, gap > self.longest_gap * (1 + 1e-9))
+        return ByDistance(tested, drift_variance(gap, self.usual_gap, self.offset), gap > self.longest_gap * (1 + 1e-9))
 
     def unusualness(self, y: Array) -> Array:
         """(signal, sample) from (signal, component, sample)."""
@@ -117,12 +116,17 @@ class Uncertainty:
         return found
 
 
+def drift_variance(gap: Array, usual_gap: Array | float, offset: Array) -> Array:
+    """What is added to the tested error at a gap longer than the usual tested one."""
+    return _GROWTH * np.log2(np.maximum(gap / usual_gap, 1)) * offset
+
+
 def whitening(observed: Moments) -> tuple[Array, Array]:
     """The whitener of y, and the unusualness that one normal sample in ten thousand exceeds."""
     scale = unit_scale(observed, center=True)
     count = max(int((scale > 0).sum()), 1)
     limit = np.array(chdtri(count, 1e-4) / count)
-    if len(scale) > _WIDEST_WHITENED:
+    if len(scale) > _WIDEST_WHITENED or isinstance(observed, Marginals):
         return scale * np.sqrt(len(scale) / count), limit
     values, vectors = np.linalg.eigh(rescale(observed.covariance, scale).real)
     usual = (values / (values + _WHITENING_RIDGE)).mean()

@@ -14,7 +14,7 @@ from daskinterp.arrays import Array
 
 # Beyond this many bandwidths a node's weight is below double precision.
 _KERNEL_REACH = 8.5
-_FIRST_TERM_SHARE = 0.03
+FIRST_TERM_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,21 @@ class Setting:
     drift: float = 0.0  # the variance of each sensor's offset that the cautious prior allows for
     between: float = 0.0  # how far the cautious prior believes the differences between the nodes' means
 
+    @property
+    def has_prior(self) -> bool:
+        """Whether the prior is fitted, and not just what it shrinks toward."""
+        return not np.isinf(self.shrinkage)
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether each node corrects the prior."""
+        return not (np.isinf(self.ridge) or (np.isinf(self.bandwidth) and not self.shrinkage))
+
+    @property
+    def of_prior(self) -> "Setting":
+        """The same for all the settings that have one prior."""
+        return replace(self, bandwidth=0, ridge=0)
+
 
 class Columns(NamedTuple):
     """What the solver knows of each stacked column."""
@@ -45,7 +60,7 @@ class Columns(NamedTuple):
 def gaussian_kernel(distances: Array, bandwidth: float) -> Array:
     if bandwidth == 0:
         return (distances == distances.min()).astype(float)
-    scaled = distances / bandwidth
+    scaled = distances / bandwidth if np.isfinite(bandwidth) else np.zeros(len(distances))
     return np.where(scaled < _KERNEL_REACH, np.exp(-0.5 * scaled**2), 0.0)
 
 
@@ -77,30 +92,59 @@ class LocalSolver:
                 equations = self._normal_equations(local, columns)
                 held = uninformative(local, self._known.usual, columns)
                 for setting in (setting for setting in alike if setting.terms == terms):
-                    weights = self._refine(setting, columns, held, *equations) if len(columns) else equations[1]
+                    weights = self._prior(setting)
+                    if setting.is_refined and len(columns):
+                        weights = self._refine(setting, weights, columns, held, *equations)
                     filters[setting] = self._in_data_units(weights, columns, local)
         return [filters[setting] for setting in settings]
 
-    def _refine(self, setting: Setting, columns: Array, held: Array, covariance: Array, cross: Array) -> Array:
+    def prior_from(self, setting: Setting, moments: Moments) -> Array:
+        """The first step of `solve`, for moments that were pooled elsewhere, discounted by `between`."""
+        columns = self._varying(setting.terms)
+        start = self._start(setting, columns)
+        return (
+            start + self._correction(setting, columns, start, moments) if setting.has_prior and len(columns) else start
+        )
+
+    def filter_from(self, setting: Setting, prior: Array, local: Moments) -> tuple[Array, Array]:
+        """The second step. The covariances of `local` are used only if the setting `is_refined`."""
+        columns = self._varying(setting.terms)
+        if setting.is_refined and len(columns):
+            held = uninformative(local, self._known.usual, columns)
+            prior = self._refine(setting, prior, columns, held, *self._normal_equations(local, columns), overwrite=True)
+        return self._in_data_units(prior, columns, local)
+
+    def between(self, setting: Setting) -> float:
+        """How much the differences between the nodes' means count in the prior, since drift confounds them.
+
+        A node's mean counts as at least one sample, so with one sample to a node nothing is discounted.
+        """
+        return max(setting.between, self._usable.sum() / self._pooled.count) if setting.shrinkage else 1.0
+
+    def _refine(
+        self,
+        setting: Setting,
+        prior: Array,
+        columns: Array,
+        held: Array,
+        covariance: Array,
+        cross: Array,
+        overwrite: bool = False,
+    ) -> Array:
         """The prior, corrected by the ridge regression of what it leaves unexplained here, but where `held`."""
-        prior = self._prior(setting, columns)
-        if np.isinf(setting.ridge) or (np.isinf(setting.bandwidth) and not setting.shrinkage):
-            return prior
         ridge: Array | float = setting.ridge
         if setting.shrinkage:
             # All the later terms together may drift as much as the first.
             first = self._in_first_term(setting, columns)
             ridge = ridge * np.where(first, 1, max(1, (~first).sum() / max(first.sum(), 1)))
-        return prior + _solve_without(held, covariance, cross - prior @ covariance, ridge)
+        return prior + _solve_without(held, covariance, cross - prior @ covariance, ridge, overwrite)
 
-    def _prior(self, setting: Setting, columns: Array) -> Array:
-        key = replace(setting, bandwidth=0, ridge=0)
-        if key not in self._priors:
-            start = self._start(setting, columns)
-            # In one step, since threads share this solver.
-            self._priors[key] = (
-                start if np.isinf(setting.shrinkage) else start + self._correction(setting, columns, start)
+    def _prior(self, setting: Setting) -> Array:
+        if (key := setting.of_prior) not in self._priors:
+            moments = (
+                self._discounted(self.between(setting)) if setting.shrinkage and setting.has_prior else self._pooled
             )
+            self._priors[key] = self.prior_from(setting, moments)
         return self._priors[key]
 
     def _start(self, setting: Setting, columns: Array) -> Array:
@@ -112,22 +156,16 @@ class LocalSolver:
             start[outputs[at], at] = 1 / self._scale[columns[at]]
         return start
 
-    def _correction(self, setting: Setting, columns: Array, start: Array) -> Array:
-        moments = self._discounted(setting.between) if setting.shrinkage else self._pooled
-        penalty = setting.shrinkage * np.where(self._in_first_term(setting, columns), _FIRST_TERM_SHARE, 1)
+    def _correction(self, setting: Setting, columns: Array, start: Array, moments: Moments) -> Array:
+        penalty = setting.shrinkage * np.where(self._in_first_term(setting, columns), FIRST_TERM_SHARE, 1)
         covariance, cross = self._normal_equations(moments, columns)
         if setting.toward is not None:
             cross = cross - start @ covariance
         if setting.drift:
             covariance += setting.drift * drift_penalty(self._known.sensor_of[columns], self._scale[columns])
-        return _solve_without(uninformative(moments, self._known.usual, columns), covariance, cross, penalty)
+        return _solve_without(uninformative(moments, self._known.usual, columns), covariance, cross, penalty, True)
 
-    def _discounted(self, between: float) -> Moments:
-        """Pooled, but discounting the differences between the nodes' means, which drift confounds.
-
-        A node's mean counts as at least one sample, so with one sample to a node nothing is discounted.
-        """
-        share = max(between, self._usable.sum() / self._pooled.count)
+    def _discounted(self, share: float) -> Moments:
         return replace(self._pooled, covariance=self._within + (self._pooled.covariance - self._within) * share)
 
     @cached_property
@@ -144,9 +182,12 @@ class LocalSolver:
         return columns[self._scale[columns] > 0]
 
     def _normal_equations(self, moments: Moments, columns: Array) -> tuple[Array, Array]:
-        second, scale = moments.second(self._center), self._scale[columns]
-        covariance = rescale(second.take(columns, axis=0).take(columns, axis=1), scale)
-        return covariance, second[self._width :, columns] * scale
+        scale, outputs = self._scale[columns], np.arange(self._width, len(moments.mean))
+        covariance, cross = (moments.block(rows, columns, self._center) for rows in (columns, outputs))
+        covariance *= scale[:, None]
+        covariance *= scale
+        cross *= scale
+        return covariance, cross
 
     def _in_data_units(self, scaled: Array, columns: Array, local: Moments) -> tuple[Array, Array]:
         weights = np.zeros((len(scaled), self._width), dtype=scaled.dtype)
@@ -155,13 +196,13 @@ class LocalSolver:
         return weights, intercept if self._center else np.zeros_like(intercept)
 
 
-def _solve_without(held: Array, covariance: Array, cross: Array, ridge: Array | float) -> Array:
+def _solve_without(held: Array, covariance: Array, cross: Array, ridge: Array | float, overwrite: bool) -> Array:
     if not held.any():
-        return solve_ridge(covariance, cross, ridge)
+        return solve_ridge(covariance, cross, ridge, overwrite)
     weights, free = np.zeros_like(cross), ~held
     if free.any():
         ridges = np.broadcast_to(ridge, free.shape)[free]
-        weights[:, free] = solve_ridge(covariance[np.ix_(free, free)], cross[:, free], ridges)
+        weights[:, free] = solve_ridge(covariance[np.ix_(free, free)], cross[:, free], ridges, True)
     return weights
 
 

@@ -68,8 +68,13 @@ def _net_line(net: dict[str, Any]) -> str:
 
 
 def _result_lines(result: dict[str, Any]) -> list[str]:
-    lines, metrics = [_net_line(result["net"])], result["metrics"]
-    if metrics:
+    lines, metrics = [_net_line(result["net"])] if result["net"] else [], result["metrics"]
+    if metrics and not result["net"]:
+        lines.append(
+            f"The saved model expects a mean squared error of {metrics['expected_mse']:.4g} on the record of its fit."
+        )
+        lines += [" ".join(parts).strip() for parts in caveats(metrics)]
+    elif metrics:
         if dropped := metrics["missing"]["nodes"]:
             lines.append(f"{len(dropped)} of them had no usable sample: {listing(dropped)}")
         keys = ("held_out_mse", "score", "expected_mse", "node_mse")

@@ -13,7 +13,7 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
-from distributed import as_completed
+from distributed import Future, as_completed, wait
 
 from daskinterp.arrays import Rows
 from daskinterp.workers import active_client
@@ -55,6 +55,13 @@ class Graph:
             self._shared[identity] = make()
         return self._shared[identity]
 
+    def use(self, held: Any) -> TaskRef:
+        """One of the results of `hold`."""
+        if not isinstance(held, Future):
+            return self.constant(held)
+        self._tasks[held.key] = held
+        return TaskRef(held.key)
+
     def block(self, array: da.Array, index: Sequence[int]) -> TaskRef:
         self._arrays[array.name] = array
         return TaskRef((array.name, *index))
@@ -80,6 +87,18 @@ class Graph:
         with dask.config.set(_LARGE_GRAPH):
             return Delayed(gathered.key, self._with_reads_inlined(gathered.key)).compute(**options)
 
+    def hold(self, results: Sequence[TaskRef]) -> list[Any]:
+        """Run, and leave the results on the workers for later graphs to `use`. On threads they are here already."""
+        if (client := active_client()) is None:
+            return self.compute(results)
+        gathered = self.add("gather", list, List(*results))
+        tasks = self._with_reads_inlined(gathered.key)
+        del tasks[gathered.key]
+        with dask.config.set(_LARGE_GRAPH):
+            futures = client.get(tasks, [result.key for result in results], sync=False)
+        finish(futures)
+        return list(futures)
+
     def _with_reads_inlined(self, result: Any) -> dict[Any, Any]:
         """A block that only one task wants is read in that task, and so never travels between workers."""
         tasks = dict(self.layers("gather").cull({result}))
@@ -91,7 +110,7 @@ class Graph:
             return is_read and users[key] == 1
 
         for key, task in self._tasks.items():
-            if key in tasks and (reads := list(filter(is_lone_read, task.dependencies))):
+            if key in tasks and (reads := list(filter(is_lone_read, getattr(task, "dependencies", ())))):
                 tasks[key] = task.substitute({read: tasks[read] for read in reads})
         return tasks
 
@@ -115,6 +134,14 @@ class Graph:
         finally:
             for future in futures:
                 future.release()
+
+
+def finish(futures: Sequence[Future]) -> None:
+    """Wait for them, and raise any failure, without fetching a result."""
+    wait(futures)
+    for future in futures:
+        if future.status != "finished":
+            future.result()
 
 
 def inline(function: Callable[..., Any], *args: Any) -> Any:

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.engine.application.tallies import TALLIES, tally
+from daskinterp.engine.reading.block import halo_of
 from daskinterp.errors import listing, warn
-from daskinterp.fitting.calibrating import calibrate
+from daskinterp.fitting.calibrating import calibrate, over_record
+from daskinterp.fitting.grouping import OwnFit
 from daskinterp.fitting.matching import Matched
-from daskinterp.fitting.outputs import Solved, joined
+from daskinterp.fitting.outputs import Solved, joined, output_order
 from daskinterp.fitting.stacking import Stack
 from daskinterp.model.binding import float_type
 from daskinterp.model.carrying import node_signals
-from daskinterp.model.model import Model
 from daskinterp.model.parts import CANDIDATE_COLUMNS, TERM_SEPARATOR, Layout, Missing, Parts
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
-from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Learned, Term
+from daskinterp.terms.base import OBSERVED, REFERENCE, Learned, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.learner import Learner
 from daskinterp.terms.motion import ByClass
@@ -32,14 +32,15 @@ from daskinterp.terms.specs import terms_of_kind
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
 # Picking the best of many candidates flatters its score by about this much.
 _NO_BETTER = 0.98
-_MOST_AVERAGED = 10_000
 
 
-def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> Model:
+def assemble(stack: Stack, groups: list[Solved], bounds: Array | None, own: OwnFit | None = None) -> Parts:
     matched, found, evidence, solution = stack.matched, groups[0].found, groups[0].problem.evidence, groups[0].solution
     options, geometry = matched.method.options, matched.inputs.geometry
     assert geometry.nodes is not None
     used, weights, intercepts = joined(groups, geometry.nodes)
+    if own and options.causal:  # causal groups have no filter that goes with a fallback
+        weights, intercepts = weights[: len(matched.rows)], intercepts[: len(matched.rows)]
     terms = tuple(stack.terms[term] for term in used)
     columns = np.concatenate([evidence.term_columns[term] for term in used])
     known = (evidence.node_of == 0) if options.causal else np.ones(len(evidence.node_of))
@@ -59,15 +60,17 @@ def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> 
         solution.free_gains,
         len(intercepts) > len(matched.rows),
         bounds,
-        guarded=matched.traits.is_picture and bool(kept_outputs.all()),
+        guarded=matched.traits.is_picture and bool(kept_outputs.all()) and not own,
+        grouping=own.grouping if own else None,
     )
     layout = _layout(matched, terms)
     missing = _missing(stack, groups, fitted, layout)
     uncertainty = calibrate(stack, groups, used)
-    _warn_if_no_better(groups, matched.same_components)
+    uncertainty = own.stated_in(uncertainty) if own else uncertainty
+    _warn_if_no_better(groups, uncertainty.near, matched.same_components)
     _warn_if_out_of_bounds(groups, bounds, layout)
     _warn_if_constant(groups, layout)
-    parts = Parts(
+    return Parts(
         method=options.method,
         layout=layout,
         filter=fitted,
@@ -82,14 +85,15 @@ def assemble_model(stack: Stack, groups: list[Solved], bounds: Array | None) -> 
             for term in terms_of_kind(terms, Carried)
         },
         expected_error=_root_by_component(
-            _over_record(uncertainty, geometry) if matched.method.guarded else uncertainty.near, kept_outputs
+            over_record(uncertainty, geometry) if matched.method.guarded or own else uncertainty.near, kept_outputs
         ),
         fallback_error=_root_by_component(uncertainty.far, kept_outputs) if fitted.has_fallback else None,
         uncertainty=uncertainty,
         candidates=_candidate_table(groups, stack.terms),
         missing=missing,
+        table=own.table if own else None,
+        factors=solution.factors,
     )
-    return Model(parts)
 
 
 def _still_needed(learned: Learned, fitted: Filter, causal: bool) -> Learned:
@@ -127,16 +131,6 @@ def _root_by_component(squared_error: Array, kept_outputs: Array) -> Array:
     return error
 
 
-def _over_record(uncertainty: Uncertainty, geometry: Geometry) -> Array:
-    """The mean squared error over the alphas of y that are not nodes; if all are, near the nodes."""
-    assert geometry.nodes is not None and geometry.node_rows is not None
-    signals = math.prod(geometry.alpha.shape)
-    rows = np.arange(0, signals, 1 + signals // _MOST_AVERAGED)
-    found = uncertainty.by_distance(geometry.nodes, geometry.alpha.points(rows))
-    counted = ~np.isin(rows, geometry.node_rows) & ~np.isnan(found.tested).any(axis=1)
-    return (found.tested + found.drift)[counted].mean(axis=0) if counted.any() else uncertainty.near
-
-
 def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
     y, x = matched.y, matched.x
     positional = (
@@ -144,6 +138,8 @@ def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
         or terms_of_kind(terms, Carried)
         or any(term.reach(matched.inputs.geometry, dim) for term in terms for dim in y.sample_dims)
     )
+    across = terms_of_kind(terms, Carried) or any(halo_of(terms, matched.inputs.geometry)[: len(y.group_dims)])
+    placed = y.sample_dims if across else y.sample_dims[len(y.group_dims) :]
     components = {
         "y": Axes.of(y.array, y.component_dims, indexes_only=True),
         "x": Axes.of(x.array, x.component_dims),
@@ -153,11 +149,12 @@ def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
         y.alpha,
         y.sample_dims,
         components,
-        Axes.of(y.array, y.sample_dims, indexes_only=True) if positional else None,
+        Axes.of(y.array, placed, indexes_only=True) if positional else None,
         {name: str(x.array.attrs[name]) for name in _KEPT_ATTRIBUTES if name in x.array.attrs},
         str(y.array.attrs.get("units", "")),
         float_type(*(source.variable.dtype for source in matched.inputs.sources.values())),
         Record.of(y, terms, matched.inputs.geometry, matched.rows),
+        Axes.of(y.array, y.group_dims, indexes_only=True) if y.group_dims else None,
     )
 
 
@@ -182,9 +179,9 @@ def _warn_if_constant(groups: list[Solved], layout: Layout) -> None:
         )
 
 
-def _warn_if_no_better(groups: list[Solved], same_components: bool) -> None:
+def _warn_if_no_better(groups: list[Solved], error: Array, same_components: bool) -> None:
     variance = np.concatenate([group.variance for group in groups])
-    own_error = np.concatenate([group.solution.choice.error for group in groups])
+    own_error = error[np.argsort(output_order(groups))]
     baselines = {"the mean of the references": np.concatenate([group.solution.choice.mean_error for group in groups])}
     if same_components:
         baselines["y itself"] = np.concatenate([group.found.error_of_observed() for group in groups])

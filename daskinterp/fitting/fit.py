@@ -6,17 +6,23 @@ from typing import Any
 
 import xarray as xr
 
-from daskinterp.fitting.assembly import assemble_model
+from daskinterp.fitting.assembly import assemble
 from daskinterp.fitting.bounds import parse_bounds
+from daskinterp.fitting.grouping import fit_groups
+from daskinterp.fitting.kept_moments import KeptMoments
 from daskinterp.fitting.matching import Matched, match
 from daskinterp.fitting.measuring import moments_still_stand, take_moments, without_lost_nodes
-from daskinterp.fitting.outputs import solve_group
+from daskinterp.fitting.outputs import Solved, solve_group
+from daskinterp.fitting.plan import fit_costs
 from daskinterp.fitting.probing import as_if_probed, probe
-from daskinterp.fitting.stacking import choose_terms
+from daskinterp.fitting.stacking import Stack, choose_terms
+from daskinterp.fitting.thinning import pick_groups, thinned
 from daskinterp.fitting.training import train_learners
 from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
+from daskinterp.model.holding import with_weights_held
 from daskinterp.model.model import Model
+from daskinterp.model.parts import Parts
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import Term
 from daskinterp.workers import Workers, active_workers
@@ -41,6 +47,7 @@ def fit(
     free_gains: Mapping[tuple[int, int], Any] | None = None,
     bounds: tuple[float | None, float | None] | Mapping[Any, tuple[float | None, float | None]] | None = None,
     effort: str = "best",
+    groups: Names | None = None,
 ) -> Model:
     """Fit one filter that estimates x from y at every alpha. It reads only the nodes and their halo.
 
@@ -77,23 +84,40 @@ def fit(
         The estimate and its interval stay within them.
     effort
         "best" lets "auto" try curved terms and a learner. "fast" keeps it to the linear terms.
+    groups
+        Dimensions, such as "device" or ["lat", "lon"], each label of which gets a filter of its own. That is pulled
+        toward the shared filter by as much as held-out error says. With them, `samples` may be [].
     """
     options = Options(
         method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains, bounds, effort
     )
-    observed, reference = (SignalSet.wrap(*given, alpha, samples) for given in ((y, "y"), (x, "x")))
-    return fit_matched(match(observed, reference, nodes, method_for(options), inputs), active_workers())
+    observed, reference = (SignalSet.wrap(*given, alpha, samples, groups) for given in ((y, "y"), (x, "x")))
+    matched = match(observed, reference, nodes, method_for(options), inputs)
+    return Model(with_weights_held(fit_matched(matched, active_workers())))
 
 
-def fit_matched(matched: Matched, workers: Workers) -> Model:
+def fit_matched(matched: Matched, workers: Workers, kept: KeptMoments | None = None) -> Parts:
+    """Large weights may still be lazy. `kept` has the moments that earlier fits took, and gets the new ones."""
     bounds = parse_bounds(matched.method.options.bounds, matched.x, matched.inputs.double.kind == "c")
-    choose_terms(as_if_probed(matched), workers).moments_pass().cost("fit").check(workers)
-    stack = choose_terms(probe(matched, workers) if matched.method.guarded else matched, workers)
-    stack = train_learners(stack)
-    found = take_moments(stack)
+    for cost in fit_costs(matched, workers):
+        cost.check(workers)
+    picks = pick_groups(matched, workers)
+    stack, solved = _fit_shared(thinned(matched, picks), workers, kept)
+    if not matched.y.group_dims:
+        return assemble(stack, solved, bounds)
+    solved, own = fit_groups(stack, solved, picks)
+    return assemble(stack, solved, bounds, own)
+
+
+def _fit_shared(matched: Matched, workers: Workers, kept: KeptMoments | None) -> tuple[Stack, list[Solved]]:
+    where = choose_terms(as_if_probed(matched), workers).where
+    if matched.method.guarded and where != "samples":  # a sample of whole signals would be all that they have
+        matched = probe(matched, workers)
+    stack = train_learners(choose_terms(matched if where == "here" else replace(matched, output_groups=()), workers))
+    found = take_moments(stack, kept)
     if fewer := without_lost_nodes(stack.matched, found):
         rest = choose_terms(fewer, workers)
         if not moments_still_stand(stack, rest):
-            return fit_matched(fewer, workers)
+            return _fit_shared(fewer, workers, kept)
         stack, found = rest, [replace(one.of_usable_nodes(), geometry=fewer.inputs.geometry) for one in found]
-    return assemble_model(stack, [solve_group(stack, one) for one in found if one.usable.any()], bounds)
+    return stack, [solve_group(stack, one) for one in found if one.usable.any()]

@@ -33,6 +33,7 @@ class Matched:
     traits: Traits = field(default_factory=Traits)
     learned: Learned = field(default_factory=Learned)
     output_groups: tuple[list[int], ...] = ()  # outputs that are fitted apart, because they have other gaps
+    picks: Mapping[str, Rows] = field(default_factory=dict)  # of many groups, those that the shared filter is fitted on
 
     @cached_property
     def rows(self) -> Rows:
@@ -41,7 +42,7 @@ class Matched:
 
     @cached_property
     def inputs(self) -> Inputs:
-        inputs = self._bound[0]
+        inputs = self._bound[0].at_samples(self.picks)
         return replace(inputs, geometry=replace(inputs.geometry, traits=self.traits), learned=self.learned)
 
     @property
@@ -77,6 +78,8 @@ def match(
     reference_rows = match_alphas(x, y)
     if method.options.causal and len(y.alpha) > 1:
         raise InputError(f"causal=True needs an alpha of one dimension, and this one has {listing(y.alpha)}.")
+    if y.group_dims:
+        method.check_groups(any(one.dtype.kind == "c" for one in (y.array, x.array, *(arrays or {}).values())))
     if nodes is None:
         return Matched(y, x, reference_rows, y.ascending(reference_rows), method, arrays)
     labels = x.parse(getattr(nodes, "nodes", nodes))

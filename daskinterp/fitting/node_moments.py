@@ -9,7 +9,7 @@ import numpy as np
 
 from daskinterp.algebra.interpolation import term_slices
 from daskinterp.algebra.moments import Moments
-from daskinterp.algebra.selection.validation import Evidence, column_ranges
+from daskinterp.algebra.selection.evidence import Elsewhere, Evidence, column_ranges
 from daskinterp.arrays import Array
 from daskinterp.errors import InputError
 from daskinterp.fitting.stacking import sensors_of
@@ -27,6 +27,9 @@ class NodeMoments:
     geometry: Geometry
     typical: Mapping[str, Typical]
     outputs: Array  # the components of x that the last term holds
+    # Where the moments are only marginals: each output's covariance with that component of y, and the solver.
+    paired: Array | None = None
+    elsewhere: Elsewhere | None = None
 
     @cached_property
     def counts(self) -> Array:
@@ -69,7 +72,11 @@ class NodeMoments:
         return np.flatnonzero(lacking.any(axis=0) & self.kept(term))
 
     def columns(self, term: Term) -> Array:
-        return self._span(term).start + np.flatnonzero(self.kept(term))
+        return self.span(term)[self.kept(term)]
+
+    def span(self, term: Term) -> Array:
+        """A term's places among the columns of the moments, kept or not."""
+        return np.r_[self._span(term)]
 
     def evidence(self, terms: Sequence[Term], center: bool, guarded: bool) -> Evidence:
         """`guarded` withholds weight from columns that were quiet at the nodes."""
@@ -79,7 +86,7 @@ class NodeMoments:
                 raise InputError(f"The term {term!r} has no value at any node. Remove it, or choose other nodes.")
         entries, geometry = self.entries, self.geometry
         moments = self.moments if len(entries) == len(self.moments) else self.moments[entries]
-        moments = moments.columns(np.concatenate([*chosen, self.columns(REFERENCE)]))
+        moments = moments.columns(columns := np.concatenate([*chosen, self.columns(REFERENCE)]))
         term_columns = column_ranges(list(map(len, chosen)))
         assert geometry.nodes is not None
         return Evidence(
@@ -92,14 +99,16 @@ class NodeMoments:
             self._loudest(terms)[entries] * guarded,
             np.concatenate([sensors_of(term, geometry)[self.kept(term)] for term in terms]),
             np.concatenate([self._outputs_of(term)[self.kept(term)] for term in terms]),
+            self.elsewhere and self.elsewhere.select(entries, columns),
         )
 
     def error_of_observed(self, with_offset: bool = True) -> Array:
         """The mean of |x - y|^2 for each kept output, where x and y have the same components."""
         outputs = self.kept_outputs
         y, x = self._span(OBSERVED).start + outputs, self.columns(REFERENCE)
-        mean, covariance = self.moments.mean, self.moments.covariance
-        errors = (covariance[:, x, x] + covariance[:, y, y] - 2 * covariance[:, x, y]).real
+        mean, variance = self.moments.mean, self.moments.variance
+        paired = self.moments.covariance[:, x, y].real if self.paired is None else self.paired[:, outputs]
+        errors = variance[:, x] + variance[:, y] - 2 * paired
         errors = np.maximum(errors, 0) + with_offset * abs(mean[:, x] - mean[:, y]) ** 2
         return np.where(self.kept(OBSERVED)[outputs], np.average(errors, axis=0, weights=self.counts), np.inf)
 

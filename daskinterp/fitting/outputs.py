@@ -6,7 +6,7 @@ import numpy as np
 
 from daskinterp.algebra.blending import Nodes
 from daskinterp.algebra.moments import pool
-from daskinterp.algebra.selection.validation import Evidence
+from daskinterp.algebra.selection.evidence import Evidence
 from daskinterp.arrays import Array
 from daskinterp.engine.blas import one_blas_thread
 from daskinterp.errors import InputError

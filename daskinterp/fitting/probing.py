@@ -30,7 +30,7 @@ def probe(matched: Matched, workers: Workers) -> Matched:
     if inputs.double.kind == "c":
         return replace(matched, traits=Traits(is_complex=True))
     rows = matched.rows_to_look_at
-    dims, run_on = [dim for dim, size in geometry.samples.items() if size > 1], _run_on(geometry, rows)
+    dims, run_on = [dim for dim, size in geometry.own_samples.items() if size > 1], _run_on(geometry, rows)
     shifts: list[Term] = [Shift(**{dim: 1}) for dim in dims]
     sample = take_sample(inputs, [OBSERVED, REFERENCE, *(map(run_on.of, shifts) if run_on else shifts)], rows, workers)
     y, x, *before = sample.values
@@ -41,9 +41,10 @@ def probe(matched: Matched, workers: Workers) -> Matched:
     )
     spacing = None
     if run_on and ordered:
-        at_edge = (sample.place == 0) & (run_on.beside(geometry, rows, -1) != rows)[sample.signal]
+        first = places[ordered[0]] == 0
+        at_edge = first & (run_on.beside(geometry, rows, -1) != rows)[sample.signal]
         (step,) = steps.values()
-        if _labels_run_on(geometry, run_on) or _usual_ratio(step[:, at_edge], step[:, sample.place > 0], 1) < _RUNS_ON:
+        if _labels_run_on(geometry, run_on) or _usual_ratio(step[:, at_edge], step[:, ~first], 1) < _RUNS_ON:
             spacing = run_on.spacing
     directions = _directions(y, steps[ordered[0]] if ordered else None)
     alone = np.isnan(y) & ~np.isnan(y).all(axis=0)
@@ -79,7 +80,9 @@ def as_if_probed(matched: Matched) -> Matched:
     geometry, is_complex = matched.inputs.geometry, matched.inputs.double.kind == "c"
     if not matched.method.guarded or is_complex:
         return replace(matched, traits=Traits(is_complex=is_complex))
-    blank = Repair(np.zeros(0), np.zeros(0), np.zeros(0), (1,) * len(geometry.samples))
+    blank = Repair(
+        np.zeros(0), np.zeros(0), np.zeros(0), tuple(int(dim not in geometry.groups) for dim in geometry.samples)
+    )
     return replace(matched, traits=Traits(is_picture=_might_follow(matched)), learned=Learned({"y": blank, "x": blank}))
 
 
@@ -146,7 +149,8 @@ def _trimmed_mean(sizes: Array) -> float:
 
 def _repair(values: Array, others: Array, geometry: Geometry, ordered: tuple[str, ...], fills: bool) -> Repair:
     # With one component, only its neighbours can show that a whole signal has moved.
-    halo = tuple(int(dim in ordered or (len(values) == 1 and size > 1)) for dim, size in geometry.samples.items())
+    alone = [dim for dim, size in geometry.own_samples.items() if len(values) == 1 and size > 1]
+    halo = tuple(int(dim in ordered or dim in alone) for dim in geometry.samples)
     return learn_repair(values, others, halo, bool(ordered), fills)
 
 

@@ -58,5 +58,6 @@ def _runs(geometry: Geometry, signal: Array, place: Array) -> Array:
     """Days, if the samples have any; otherwise whole signals."""
     if geometry.traits.day is None or geometry.clock is None:
         return signal
-    days = (abs(geometry.clock.values[place] - geometry.clock.values[0]) / geometry.traits.day + 1e-9).astype(int)
+    clock = geometry.clock.values
+    days = (abs(clock[place % len(clock)] - clock[0]) / geometry.traits.day + 1e-9).astype(int)
     return np.cumsum((np.diff(signal, prepend=0) != 0) | (np.diff(days, prepend=0) != 0))

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from daskinterp.algebra.selection.choice import Choice
+from daskinterp.algebra.selection.evidence import Evidence
 from daskinterp.algebra.selection.space import SearchSpace
-from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.methods.local import Local
 from daskinterp.methods.method import Problem, Solution
 from daskinterp.methods.paper import newest_shifts, paper_filter
@@ -32,7 +32,8 @@ class Auto(Local):
         options, terms = self.options, problem.terms
         # Terms with other components than y's, or a penalty that was asked for, are for the local solver.
         offered = [term for term in options.terms or newest_shifts(problem.geometry, _PAPER_TERMS) if term in terms]
-        local_only = options.causal or options.bandwidth is not None or options.ridge is not None or not problem.whole
+        local_only = options.causal or options.bandwidth is not None or options.ridge is not None
+        local_only |= not problem.whole or bool(problem.geometry.groups)
 
         def later(wanted: Callable[[Term], object]) -> tuple[int, ...]:
             return tuple(number for number, term in enumerate(terms) if number and wanted(term))

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from daskinterp.algebra.selection.choice import Choice
+from daskinterp.algebra.selection.evidence import Evidence
 from daskinterp.algebra.selection.space import SearchSpace
-from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.algebra.wiener import recursive_least_squares
 from daskinterp.methods.local import Local, NodeFilter
 from daskinterp.methods.method import Problem
@@ -18,6 +18,7 @@ class Pooled(Local):
     """One Wiener filter for all the nodes."""
 
     settings = ()
+    group_bandwidths = (math.inf,)
 
     def space(self, problem: Problem) -> SearchSpace:
         return SearchSpace(problem.families, bandwidth=math.inf, ridge=0.0)
@@ -27,6 +28,7 @@ class Wiener(Local):
     """One Wiener filter for each node."""
 
     settings = ()
+    group_bandwidths = (0.0,)
 
     def space(self, problem: Problem) -> SearchSpace:
         return SearchSpace(problem.families, bandwidth=0.0, ridge=0.0)
@@ -36,6 +38,7 @@ class RecursiveLeastSquares(Local):
     """The weights at which the recursion ends, at each node. It states the error of `Wiener`."""
 
     settings = ("ridge", "forgetting")
+    group_bandwidths = (0.0,)
 
     def check(self) -> None:
         number(self.options.ridge or 0, "ridge", least=0)

@@ -7,12 +7,15 @@ from typing import Any, ClassVar, Self
 
 from dask.system import CPU_COUNT
 
+from daskinterp.algebra.groups.choosing import BANDWIDTHS
 from daskinterp.algebra.selection.choice import Choice
+from daskinterp.algebra.selection.evidence import Evidence
 from daskinterp.algebra.selection.search import Search
 from daskinterp.algebra.selection.space import SearchSpace, Terms
-from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.arrays import Array
+from daskinterp.engine.application.factors import Factors
 from daskinterp.engine.graph import Graph
+from daskinterp.errors import InputError
 from daskinterp.methods.options import Options
 from daskinterp.terms.base import Geometry, Term
 from daskinterp.terms.candidates import own_signal
@@ -39,10 +42,11 @@ class Problem:
 @dataclass(frozen=True)
 class Solution:
     terms: Terms  # those of the problem that the weights are for
-    weights: Array  # (filter, output, column): for each node, then any fallbacks; for the paper's filter, the one T
+    weights: Any  # (filter, output, column): for each node, then any fallbacks; for the paper's filter, the one T
     intercepts: Array  # (filter, output)
     choice: Choice
     free_gains: Mapping[tuple[int, int], Array] = field(default_factory=dict)
+    factors: Factors | None = None  # with them, the weights are the core that lies between
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,23 @@ class Method(ABC):
 
     def check(self) -> None:  # noqa: B027
         """Raise InputError if the options make no sense for this method."""
+
+    @property
+    def solves_elsewhere(self) -> bool:
+        """Whether it can do without the covariances, and leave wide ones to `evidence.elsewhere`."""
+        return False
+
+    def check_groups(self, is_complex: bool) -> None:
+        """Raise InputError if it cannot be the shared filter of groups."""
+        if self.per_signal:
+            raise InputError("The paper's filter is one for all the samples, so it takes no groups=. Use 'local'.")
+        if is_complex or not self.options.center:
+            raise InputError("groups= needs real values, and center=True. Fit each group by itself.")
+
+    @property
+    def group_bandwidths(self) -> tuple[float, ...]:
+        """Those that each group's own filter may have."""
+        return BANDWIDTHS if self.options.bandwidth is None else (self.options.bandwidth,)
 
     def families(self, geometry: Geometry, most_columns: int) -> list[list[Term]]:
         """The terms that it wants, in families that are taken or left together.

@@ -11,8 +11,8 @@ from dask.task_spec import TaskRef
 from daskinterp.algebra.interpolation import term_transform
 from daskinterp.algebra.moments import Moments
 from daskinterp.algebra.selection.choice import Choice
+from daskinterp.algebra.selection.evidence import Evidence
 from daskinterp.algebra.selection.space import SearchSpace
-from daskinterp.algebra.selection.validation import Evidence
 from daskinterp.arrays import Array
 from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.graph import Graph
@@ -33,6 +33,10 @@ class Paper(Method):
     def check(self) -> None:
         if self.options.causal:
             raise InputError("The paper's filter uses every node at every alpha, so it cannot be causal. Use 'local'.")
+
+    @property
+    def solves_elsewhere(self) -> bool:
+        return not (self.options.free_transforms or self.options.free_gains)
 
     def default_terms(self, geometry: Geometry) -> list[Term]:
         return newest_shifts(geometry, len(geometry.nodes or ()))
@@ -68,7 +72,10 @@ def paper_filter(evidence: Evidence, choice: Choice, free: dict[int, Array]) -> 
     """Theorem 1: one task for each term, none of which waits for another."""
     terms = choice.settings[0].terms
     evidence, graph = evidence.only(terms), Graph()
-    widths = [len(columns) for columns in evidence.term_columns]
+    if evidence.elsewhere:
+        weights, intercepts, factors = evidence.elsewhere.paper_filter(evidence, choice.term_nodes)
+        return Solution(terms, weights, intercepts, choice, factors=factors)
+    widths = evidence.widths
     tasks: list[TaskRef] = [
         graph.add("term-solve", _solve_term, evidence.at_node(node), widths, term, evidence.center, free.get(term))
         for term, node in enumerate(choice.term_nodes)

@@ -27,14 +27,15 @@ def float_type(*dtypes: np.dtype) -> np.dtype:
 def bind(y: SignalSet, origin: Sequence[Array] | None = None, components: Axes | None = None) -> Inputs:
     """y alone, with its components in the order of `components`."""
     source = Source.of(y, None if components is None else tuple(components.sizes))
-    geometry = Geometry(y.grid(origin), y.sizes(y.sample_dims), {"y": source.components}, clock=_clock(y))
+    samples = y.sizes(y.sample_dims)
+    geometry = Geometry(y.grid(origin), samples, {"y": source.components}, clock=_clock(y), groups=y.group_dims)
     return Inputs(geometry, {"y": source}, float_type(y.array.dtype))
 
 
 def _clock(y: SignalSet) -> Clock | None:
-    if len(y.sample_dims) != 1 or y.array.sizes[y.sample_dims[0]] > _LONGEST_CLOCK:
+    if len(y.sample_dims) - len(y.group_dims) != 1 or y.array.sizes[y.sample_dims[-1]] > _LONGEST_CLOCK:
         return None
-    labels = y.array[y.sample_dims[0]].values
+    labels = y.array[y.sample_dims[-1]].values
     if labels.dtype.kind in "Mm":
         days = (labels - np.zeros((), labels.dtype)) / np.timedelta64(1, "D")
         return Clock(days, True, labels.dtype.kind == "m") if np.isfinite(days).all() else None

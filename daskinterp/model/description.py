@@ -36,7 +36,8 @@ def facts(parts: Parts) -> dict[str, str]:
     return {
         "method": parts.method + f" (solver: {solver})" * (parts.method == "auto") + ", causal" * parts.causal,
         "alpha": listing(layout.alpha),
-        "samples": listing(layout.samples),
+        "samples": listing(layout.samples[len(layout.group_dims) :]),
+        **({"groups": f"{len(layout.groups):,}, along {listing(layout.group_dims)}"} if layout.groups else {}),
         "components": f"{len(layout.components['y'])} in, {len(outputs)} out",
         "nodes": f"{len(parts.nodes[0])}: {listing(label_texts(parts.zoned_nodes), 6)}",
         "terms": f"{len(parts.filter.terms)}: {listing(map(repr, parts.filter.terms), 6)}",

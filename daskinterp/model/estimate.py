@@ -12,16 +12,19 @@ import xarray as xr
 from daskinterp.algebra.blending import Nodes
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine.application.band import BAND_PARTS, Band
-from daskinterp.engine.application.blocking import Blocking
 from daskinterp.engine.application.tallies import TALLIES, tally
 from daskinterp.engine.application.tasks import PART, Application, with_band
 from daskinterp.engine.application.writing import write_chunks
+from daskinterp.engine.groups.filters import TABLE_DIMS
 from daskinterp.engine.reading.digests import term_digests
 from daskinterp.engine.reading.inputs import Inputs
 from daskinterp.engine.reading.sources import Source
+from daskinterp.engine.wide.thin_application import blocking_of, with_factors
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
 from daskinterp.model.carrying import without_carried
+from daskinterp.model.group_labels import error_by_group, on_groups
+from daskinterp.model.holding import check_still_held
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
 from daskinterp.signals.alignment import match_components, positions_of, reorder, subset_of
 from daskinterp.signals.labels import as_numbers
@@ -51,14 +54,18 @@ class Estimate:
         level: float | None = None,
     ) -> "Estimate":
         """With a `level`, it has an interval."""
+        check_still_held(parts)
         layout = parts.layout
-        signals = SignalSet.wrap(y, "y", layout.alpha, layout.samples)
+        signals = SignalSet.wrap(
+            _with_scalars_as_groups(y, layout.group_dims), "y", layout.alpha, layout.samples, layout.group_dims
+        )
         units = str(signals.array.attrs.get("units", ""))
         if units and layout.observed_units and units != layout.observed_units:
             warn(f"y is in {units!r}, and the model was fitted on {layout.observed_units!r}. Nothing is converted.")
         signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
         parts, order = _on_samples(parts, signals)
         signals, restore = reorder(signals, order), {dim: np.argsort(at) for dim, at in order.items()}
+        parts = on_groups(parts, signals)
         inputs = _inputs(parts, signals, arrays)
         layout.record.warn_if_misread(signals, inputs.geometry)
         own = float_type(layout.dtype, *(source.variable.dtype for source in inputs.sources.values()))
@@ -66,17 +73,22 @@ class Estimate:
             if dtype not in ("float32", "float64", np.float32, np.float64, float):
                 raise InputError(f"dtype= must be float32 or float64, and is {dtype!r}.")
             own = np.result_type(np.finfo(dtype).dtype, np.complex64 if own.kind == "c" else np.float32)
-        inputs = replace(inputs, precision=np.finfo(own).dtype)
+        # A core can magnify rounding, so terms that are projected on it are computed as they were at the fit.
+        inputs = replace(inputs, precision=np.finfo(float if parts.factors else own).dtype)
         outputs = layout.components["x"].sizes
         if clash := set(outputs) & {*signals.alpha_dims, *signals.alpha}:
             raise InputError(f"{listing(clash)} names both an alpha of y and components of x. Rename it in y.")
         application = Application(inputs, parts.filter, parts.weights, outputs, _dims(signals, list(outputs)), own)
+        if parts.table is not None:
+            application = replace(
+                application, table=Source(parts.table, TABLE_DIMS[:1], TABLE_DIMS[1:], layout.group_dims)
+            )
         if level is not None:
             application = with_band(application, Band(parts.uncertainty, check_level(level, own)))
-        return cls(parts, signals, application, restore)
+        return cls(parts, signals, with_factors(application, parts.factors), restore)
 
     def lazy(self) -> xr.Dataset:
-        return self.label(self.application.array(Blocking(self.application, active_workers()).lazy_chunks()))
+        return self.label(self.application.array(blocking_of(self.application, active_workers()).lazy_chunks()))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -91,7 +103,7 @@ class Estimate:
         return self.label(da.empty(shape, dtype=app.dtype, chunks=-1))
 
     def stored_chunk(self, workers: Workers, asked: Mapping[str, int]) -> dict[str, int]:
-        return Blocking(self.application, workers).stored_chunk(asked)
+        return blocking_of(self.application, workers).stored_chunk(asked)
 
     def write(
         self,
@@ -102,7 +114,7 @@ class Estimate:
         written: Callable[[Box], None],
     ) -> None:
         """Compute the chunks that `pending` marks. `write` stores values on the workers, and `written` is told here."""
-        write_chunks(Blocking(self.application, workers), chunk, pending, write, written)
+        write_chunks(blocking_of(self.application, workers), chunk, pending, write, written)
 
     def digests(self, signatures: Mapping[str, Array]) -> Array:
         """A number for each signal, which changes whenever anything that its estimate reads does."""
@@ -165,10 +177,17 @@ def check_level(level: Any, dtype: np.dtype) -> float:
     return float(level)
 
 
-def expected_error(parts: Parts) -> xr.DataArray:
+def expected_error(parts: Parts, by_group: bool = True) -> xr.DataArray:
     units = {name: value for name, value in parts.layout.attrs.items() if name == "units"}
-    error = parts.layout.components["x"].label(parts.expected_error).rename("expected_error")
-    return error.assign_attrs(long_name="expected root mean squared error", **units)
+    pooled = parts.table is None or not by_group
+    error = parts.layout.components["x"].label(parts.expected_error) if pooled else error_by_group(parts)
+    return error.rename("expected_error").assign_attrs(long_name="expected root mean squared error", **units)
+
+
+def _with_scalars_as_groups(y: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
+    """`y.sel(device="a")` still says which device it is."""
+    scalars = [dim for dim in dims if isinstance(y, xr.DataArray) and dim in y.coords and not y[dim].ndim]
+    return y.expand_dims(scalars) if scalars else y
 
 
 def _inputs(parts: Parts, y: SignalSet, arrays: Mapping[str, xr.DataArray] | None) -> Inputs:

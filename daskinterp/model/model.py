@@ -7,10 +7,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from daskinterp.engine.reading.unchunking import read_in_tasks
 from daskinterp.model.description import describe_html, describe_text
 from daskinterp.model.estimate import Estimate, expected_error
+from daskinterp.model.holding import check_still_held
 from daskinterp.model.model_store import read_parts, write_parts
 from daskinterp.model.parts import Missing, Parts
+from daskinterp.model.storing_estimates import write_estimate
 from daskinterp.signals.labels import public_labels
 from daskinterp.storage.locations import Location
 from daskinterp.terms.base import Term, number
@@ -51,6 +54,28 @@ class Model:
         estimate = Estimate.of(self._parts, y, inputs, dtype, number(level, "The level of an interval"))
         return estimate.lazy().isel(estimate.restore)
 
+    def write(
+        self,
+        y: xr.DataArray,
+        path: str | os.PathLike[str],
+        *,
+        level: float | None = None,
+        chunks: Mapping[str, int] | None = None,
+        inputs: Mapping[str, xr.DataArray] | None = None,
+        dtype: Any = None,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Compute the estimate into a zarr store, as its variable "estimate". This is the fast way to store it.
+
+        The graph stays small however large y is, and the store appears only when it is whole. With a
+        `level` it has what `interval` gives. `chunks` sets lengths along alpha and samples, and
+        `overwrite` replaces an estimate, and nothing else. The other arguments are those of `apply`.
+        """
+        level = None if level is None else number(level, "The level of an interval")
+        estimate = Estimate.of(self._parts, read_in_tasks(y), inputs, dtype, level)
+        write_estimate(estimate, Location(path, storage_options), chunks or {}, overwrite)
+
     def save(
         self,
         path: str | os.PathLike[str],
@@ -59,6 +84,7 @@ class Model:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write a zarr store that plain xarray opens. `overwrite` replaces a model, and nothing else."""
+        check_still_held(self._parts)
         write_parts(self._parts, Location(path, storage_options), overwrite)
 
     @property
@@ -83,7 +109,10 @@ class Model:
 
     @property
     def expected_error(self) -> xr.DataArray:
-        """The root mean squared error to expect of each component of x, away from the nodes of the fitted record."""
+        """The root mean squared error to expect of each component of x, away from the nodes of the fitted record.
+
+        With groups, it is for each of them: `to_pandas()` gives a table of devices, and `plot()` a map of cells.
+        """
         return expected_error(self._parts)
 
     @property

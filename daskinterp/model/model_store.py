@@ -1,8 +1,9 @@
 """The model's zarr store. `docs/formats.md` describes it."""
 
 import json
+import math
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -18,16 +19,21 @@ from daskinterp.algebra.pictures.class_filters import ClassFilters
 from daskinterp.algebra.pictures.optics import Optics
 from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
+from daskinterp.engine import boxes
+from daskinterp.engine.application.factors import Factors
 from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.groups.filters import TABLE_DIMS, Grouping
 from daskinterp.errors import InputError
 from daskinterp.model.carrying import carried_chunk
+from daskinterp.model.holding import SMALL
 from daskinterp.model.parts import CANDIDATE_COLUMNS, Layout, Missing, Parts
 from daskinterp.model.record import Neighbourhood, Record
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.arrays.zarr_input import WRITTEN
 from daskinterp.signals.alignment import Axes
 from daskinterp.signals.labels import as_numbers
-from daskinterp.storage.groups import format_of, open_group, write_groups
+from daskinterp.storage.groups import check_replaceable, format_of, open_group, write_groups
+from daskinterp.storage.lazy_arrays import relabelled
 from daskinterp.storage.locations import Location
 from daskinterp.storage.replacing import staged
 from daskinterp.terms.base import Learned, Typical
@@ -35,17 +41,13 @@ from daskinterp.terms.learner import Learner
 from daskinterp.terms.motion import ByClass
 from daskinterp.terms.specs import Functions, term_from_spec, terms_of_kind
 
-FORMAT, VERSION = "model", 2
-_LOADED_AT_ONCE = 32 * 2**20
+FORMAT, VERSION = "model", 3
+_PLAIN_VERSION = 2  # version 3 added only groups and thin factors, so earlier releases can go on reading the rest
 _WEIGHTS_A_CHUNK = 2**19
 
 
 def write_parts(parts: Parts, target: Location, overwrite: bool, **attrs: object) -> None:
-    if target.exists() and (target.children() or not target.fs.isdir(target.path)):
-        if format_of(target) != FORMAT:
-            raise InputError(f"{target} holds something that is not a daskinterp model. Choose another path.")
-        if not overwrite:
-            raise InputError(f"{target} holds a model already. Pass overwrite=True to replace it.")
+    check_replaceable(target, FORMAT, overwrite)
     groups = to_groups(parts)
     groups[""].attrs.update(attrs)
     with staged(target) as draft:
@@ -101,11 +103,30 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "repairs": {name: repair.halo for name, repair in parts.learned.repairs.items()},
     }
     filters, outputs, columns = parts.weights.shape
-    chunks = (min(filters, max(1, _WEIGHTS_A_CHUNK // (outputs * columns))), outputs, columns)
+    chunks = (
+        1 if parts.weights.chunks else min(filters, max(1, _WEIGHTS_A_CHUNK // (outputs * columns))),
+        outputs,
+        columns,
+    )
+    weights = (
+        parts.weights
+        if parts.weights.nbytes <= SMALL or parts.weights.chunks
+        else parts.weights.chunk(dict(zip(parts.weights.dims, chunks, strict=True)))
+    )
+    if fitted.grouping:
+        settings["groups"] = {
+            "terms": [term.spec() for term in fitted.grouping.terms],
+            "by_node": fitted.grouping.by_node,
+        }
+    if parts.factors:
+        settings["factors"] = True
     root = xr.Dataset(
         {
             "weights": xr.Variable(
-                ("filter", "output", "column"), parts.weights.values, {WRITTEN: filters}, {"chunks": chunks}
+                ("filter", "output", "node_sample" if parts.factors else "column"),
+                weights.data,
+                {WRITTEN: filters},
+                {"chunks": chunks},
             ),
             "intercepts": (("intercept", "output"), fitted.intercepts),
             "column_means": ("column", fitted.column_means),
@@ -129,7 +150,7 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         # Through JSON, so that the attributes are exactly what a reader gets back.
         attrs={
             "daskinterp_format": FORMAT,
-            "daskinterp_format_version": VERSION,
+            "daskinterp_format_version": VERSION if parts.factors or fitted.grouping else _PLAIN_VERSION,
             **json.loads(json.dumps(settings)),
         },
     )
@@ -142,6 +163,14 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
     if layout.sample_axes is not None:
         groups["samples"] = _axes_group(layout.sample_axes)
     groups |= {f"carried_{signal}": _carried_group(variable) for signal, variable in parts.carried.items()}
+    if layout.groups and fitted.grouping and parts.table is not None:
+        groups |= {"groups": _axes_group(layout.groups), "grouping": _arrays_group(fitted.grouping)}
+        groups["group_filters"] = _chunked_group(parts.table, 1, 3)
+    if parts.factors:
+        groups["factors"] = _arrays_group(parts.factors)
+        groups |= {
+            f"{side}_factor": _chunked_group(getattr(parts.factors, side), None, 2) for side in ("left", "right")
+        }
     groups["uncertainty"] = _arrays_group(parts.uncertainty)
     groups |= {f"repair_{name}": _arrays_group(repair) for name, repair in parts.learned.repairs.items()}
     for number, learner in enumerate(terms_of_kind(fitted.terms, Learner)):
@@ -162,6 +191,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         attrs["observed_units"],
         np.dtype(attrs["dtype"]),
         _record_from(**attrs["record"]),
+        _axes_from(open_group(source, "groups")) if "groups" in attrs else None,
     )
 
     def values(name: str) -> Array:
@@ -185,12 +215,21 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         values("bounds") if "bounds" in root else None,
         attrs.get("guarded", False),
     )
+    table, factors, shape = None, None, (fitted.kept_outputs.sum(), sum(fitted.widths))
+    if layout.groups:
+        terms = tuple(term_from_spec(spec, functions, allow_import) for spec in attrs["groups"]["terms"])
+        fitted = replace(
+            fitted, grouping=Grouping(terms, by_node=attrs["groups"]["by_node"], **_arrays_from(source, "grouping"))
+        )
+        table = _chunked_from(source, "group_filters", (*TABLE_DIMS, *layout.group_dims))
+    if attrs.get("factors"):
+        right, left = (_chunked_from(source, f"{side}_factor") for side in ("right", "left"))
+        factors, shape = (
+            Factors(right, left, **_arrays_from(source, "factors")),
+            (left.shape[1], len(right) * right.shape[1]),
+        )
     weights = open_signals(source, "weights").variable
-    if (len(fitted.terms), *weights.shape[1:]) != (
-        len(fitted.kept),
-        fitted.kept_outputs.sum(),
-        sum(fitted.widths),
-    ):
+    if (len(fitted.terms), *weights.shape[1:]) != (len(fitted.kept), *shape):
         raise ValueError("its weights do not match its terms")
     nodes = [values(f"node_alpha_{axis}") for axis in range(len(layout.alpha))]
     if attrs["daskinterp_format_version"] == 1:
@@ -201,7 +240,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         method=attrs["method"],
         layout=layout,
         filter=fitted,
-        weights=weights if weights.nbytes > _LOADED_AT_ONCE else weights.compute(),
+        weights=weights if weights.nbytes > SMALL else weights.compute(),
         nodes=nodes,
         term_nodes=attrs["term_nodes"],
         causal=attrs["causal"],
@@ -215,6 +254,8 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         .to_dataframe()[CANDIDATE_COLUMNS]
         .astype({"solver": str, "terms": str}),
         missing=Missing(**attrs["missing"]),
+        table=table,
+        factors=factors,
     )
 
 
@@ -266,6 +307,31 @@ def _record_from(zones: dict[str, str], unlabelled: dict[str, int], neighbourhoo
 def _carried_group(variable: xr.Variable) -> xr.Dataset:
     chunks = dict(zip(variable.dims, carried_chunk(variable.shape), strict=True))
     return xr.Dataset({"signals": (variable.dims, variable.chunk(chunks).data, {WRITTEN: len(variable)})})
+
+
+def _chunked_group(variable: xr.Variable, first: int | None, leading: int) -> xr.Dataset:
+    """A large array, which the workers write. A chunk has `first` of its first axis, and the other `leading` whole."""
+    lead = (first or len(variable), *variable.shape[1:leading])
+    rest = variable.data.chunksize[leading:] if variable.chunks else variable.shape[leading:]
+    rest = boxes.at_most(rest, max(1, 8 * _WEIGHTS_A_CHUNK // math.prod(lead)), [0] * len(rest))
+    # Users' names stay out of the store, where a slash would mean a group.
+    dims = (*variable.dims[:leading], *(f"axis_{axis}" for axis in range(len(rest))))
+    if variable.chunks and any(
+        set(along[:-1]) - {along[0]} or along[0] % by
+        for along, by in zip(variable.chunks[leading:], rest, strict=True)
+        if len(along) > 1
+    ):
+        rest = variable.data.chunksize[leading:]
+    values = (
+        variable.data if variable.chunks else variable.chunk(dict(zip(variable.dims, (*lead, *rest), strict=True))).data
+    )
+    return xr.Dataset({"values": xr.Variable(dims, values, {WRITTEN: len(variable)}, {"chunks": (*lead, *rest)})})
+
+
+def _chunked_from(source: Location, group: str, dims: tuple[str, ...] = ()) -> xr.Variable:
+    stored = open_signals(source, f"{group}/values")
+    variable = (relabelled(stored, dims) if dims else stored).variable
+    return variable if variable.nbytes > SMALL else variable.compute()
 
 
 def _axes_group(axes: Axes) -> xr.Dataset:

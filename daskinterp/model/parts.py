@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
+from daskinterp.engine.application.factors import Factors
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
@@ -47,6 +48,11 @@ class Layout:
     observed_units: str
     dtype: np.dtype
     record: Record
+    groups: Axes | None = None  # their dimensions are the first of `samples`
+
+    @property
+    def group_dims(self) -> tuple[str, ...]:
+        return tuple(self.groups.sizes) if self.groups else ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,8 @@ class Parts:
     uncertainty: Uncertainty
     candidates: pd.DataFrame
     missing: Missing
+    table: xr.Variable | None = None  # of the groups' filters
+    factors: Factors | None = None  # with them, the weights are the core that lies between
 
     @property
     def zoned_nodes(self) -> list[Any]:

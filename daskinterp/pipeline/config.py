@@ -170,6 +170,7 @@ class FilterConfig(Section):
     forgetting: Annotated[Number, Field(gt=0, le=1)] | None = None
     bounds: Annotated[Any, AfterValidator(_bounds)] = None
     effort: Literal["best", "fast"] = "best"
+    groups: Names | None = None
 
 
 class EstimateConfig(Section):
@@ -188,10 +189,11 @@ class Pipeline(Section):
 
     version: Count = VERSION
     observed: InputConfig
-    reference: ReferenceConfig
+    reference: ReferenceConfig | None = None
+    model: Stored | None = None
     inputs: dict[Text, InputConfig] = Field(default_factory=dict)
     alpha: Names = ("alpha",)
-    samples: Names = ("sample",)
+    samples: Annotated[tuple[Text, ...], BeforeValidator(as_list), AfterValidator(distinct)] = ("sample",)
     net: NetConfig | None = None
     filter: FilterConfig = FilterConfig()
     estimate: EstimateConfig = EstimateConfig()
@@ -221,7 +223,25 @@ class Pipeline(Section):
     def _separate_roles(self) -> Self:
         if shared := set(self.alpha) & set(self.samples):
             raise ValueError(f"{listing(sorted(shared))} is in both alpha and samples. Keep it in one")
+        if not (self.samples or self.filter.groups):
+            raise ValueError("samples: give at least one, unless filter has groups")
         return self
+
+    @model_validator(mode="after")
+    def _fitted_or_saved(self) -> Self:
+        if self.model is None and self.reference is None:
+            raise ValueError("reference: this key is required, unless `model` names a saved model to apply")
+        if self.model and (stray := self.model_fields_set & {"reference", "net", "filter", "alpha", "samples"}):
+            raise ValueError(
+                f"a saved model is applied as it is, with no fit. Remove {listing(sorted(stray))}, or `model`"
+            )
+        return self
+
+    @property
+    def stored_inputs(self) -> dict[str, InputConfig]:
+        """By their roles."""
+        found = {"observed": self.observed} | ({"reference": self.reference} if self.reference else {})
+        return found | {f"inputs.{name}": config for name, config in self.inputs.items()}
 
 
 def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:

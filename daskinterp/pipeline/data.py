@@ -1,5 +1,6 @@
 """A pipeline's inputs and settings, opened and checked. Only metadata and coordinates are read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,8 @@ from daskinterp.fitting.matching import Matched, match
 from daskinterp.methods.method import Method
 from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
+from daskinterp.model.model_store import read_parts
+from daskinterp.model.parts import Parts
 from daskinterp.pipeline.config import Pipeline
 from daskinterp.pipeline.named_input import NamedInput
 from daskinterp.pipeline.pairing import paired, with_roles
@@ -38,6 +41,9 @@ class Data:
     def pipeline(self) -> Pipeline:
         """With the `alpha` and `samples` that follow from pictures."""
         observed = self.sources["observed"]
+        if self.saved:
+            layout = self.saved.layout
+            return self.given.model_copy(update={"alpha": layout.alpha, "samples": layout.samples})
         if observed.is_pictures:
             return with_roles(self.given, observed)
         if self.sources["reference"].cache and "alpha" not in self.given.model_fields_set:
@@ -46,10 +52,14 @@ class Data:
 
     @cached_property
     def sources(self) -> dict[str, NamedInput]:
-        given = self.given
-        configs = {"observed": given.observed, "reference": given.reference}
-        configs |= {f"inputs.{name}": config for name, config in given.inputs.items()}
-        return self.opened or {role: NamedInput(role, config, given) for role, config in configs.items()}
+        return self.opened or {
+            role: NamedInput(role, one, self.given) for role, one in self.given.stored_inputs.items()
+        }
+
+    @cached_property
+    def saved(self) -> Parts | None:
+        """The model that the pipeline names, if it fits none."""
+        return read_parts(self.given.model.location, None, self.allow_import) if self.given.model else None
 
     @property
     def caches(self) -> list[FrameCache]:
@@ -66,6 +76,7 @@ class Data:
 
     @cached_property
     def x(self) -> SignalSet:
+        assert self.given.reference is not None
         return self._open("reference", self.given.reference.at)
 
     @cached_property
@@ -74,11 +85,16 @@ class Data:
 
     @property
     def locations(self) -> list[Location]:
-        return [source.location for source in self.sources.values()]
+        return [one.location for one in (*self.sources.values(), self.given.model) if one]
 
     @cached_property
     def calibration(self) -> Calibration:
         """The estimate's: it has y's axes and x's values."""
+        if self.saved:
+            y = self.sources["observed"].calibration
+            return replace(
+                y, rgb=y.rgb and len(self.saved.layout.components["x"]) == len(self.saved.layout.components["y"])
+            )
         y, x = self.sources["observed"].calibration, self.sources["reference"].calibration
         return replace(y, rgb=x.rgb, eight_bit=x.eight_bit or self.x.array.dtype == np.uint8)
 
@@ -89,17 +105,30 @@ class Data:
         if asked.is_integer:
             return np.result_type(np.float32, asked.dtype).name
         if asked.dtype is None and self.sources["observed"].is_pictures:
-            dtypes = (array.dtype for array in (self.y.array, self.x.array, *self.arrays.values()))
-            return "float32" if np.result_type(np.float32, *dtypes) == np.float32 else None
+            return "float32" if np.result_type(np.float32, *self.dtypes) == np.float32 else None
         return asked.dtype
 
     @property
+    def dtypes(self) -> list[np.dtype]:
+        """Of the inputs. A saved model does not say what its references were, unless they were complex."""
+        own = [array.dtype for array in (self.y.array, *self.arrays.values())]
+        return own + (
+            [self.saved.layout.dtype] * (self.saved.layout.dtype.kind == "c") if self.saved else [self.x.array.dtype]
+        )
+
+    @property
+    def outputs(self) -> Mapping[str, int]:
+        """The components of the estimate."""
+        return self.saved.layout.components["x"].sizes if self.saved else self.x.sizes(self.x.component_dims)
+
+    @property
     def names(self) -> dict[str, Any]:
-        return {"alpha": self.pipeline.alpha, "samples": self.pipeline.samples}
+        """The groups count as samples."""
+        return {"alpha": self.pipeline.alpha, "samples": self.y.sample_dims}
 
     @cached_property
     def method(self) -> Method:
-        settings = dict(self.pipeline.filter)
+        settings = {key: value for key, value in self.pipeline.filter if key != "groups"}
         try:
             if settings["terms"] is not None:
                 settings["terms"] = [term_from_spec(spec, None, self.allow_import) for spec in settings["terms"]]
@@ -111,7 +140,9 @@ class Data:
     def referenced(self) -> Rows:
         """The rows of x, less those that ingest marked as having no reference."""
         if not self._marks.any():
-            raise InputError(f"{self.pipeline.reference.location} holds no reference value. Check its columns.")
+            raise InputError(
+                f"{self.sources['reference'].config.location} holds no reference value. Check its columns."
+            )
         return np.flatnonzero(self._marks)
 
     @property
@@ -126,11 +157,15 @@ class Data:
     @cached_property
     def signatures(self) -> dict[str, Array]:
         """For each input of the terms, a number for each signal that changes with its files and its alpha."""
-        found = {"y": self._signatures("observed", self.y), "x": self._signatures("reference", self.x)}
+        found = {"y": self._signatures("observed", self.y)}
+        if not self.saved:
+            found["x"] = self._signatures("reference", self.x)
         for name, signals in self._precomputed.items():
             found[Precomputed(name).name] = self._signatures(f"inputs.{name}", signals)
         # A function may read any signal.
-        for function in terms_of_kind(self.method.options.terms or (), Function):
+        for function in terms_of_kind(
+            self.saved.filter.terms if self.saved else self.method.options.terms or (), Function
+        ):
             found[function.name] = np.full(len(self.y), found["y"].sum())
         return found
 
@@ -153,7 +188,13 @@ class Data:
         array = source.open(alpha)
         if role != "observed" and (source.is_pictures or at is not None):
             array = paired(array, source, self.y, at)
-        return SignalSet.wrap(array, str(source), alpha, self.pipeline.samples)
+        return SignalSet.wrap(
+            array,
+            str(source),
+            alpha,
+            self.pipeline.samples,
+            self.saved.layout.group_dims if self.saved else self.pipeline.filter.groups,
+        )
 
     def _signatures(self, role: str, signals: SignalSet) -> Array:
         source = self.sources[role]

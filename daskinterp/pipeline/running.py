@@ -14,7 +14,8 @@ from distributed.system import MEMORY_LIMIT
 from daskinterp.cluster.connecting import connect
 from daskinterp.cluster.kinds import ClusterConfig, Resources, SchedulerConfig
 from daskinterp.errors import InputError, suggestion
-from daskinterp.fitting.plan import Plan, make_plan
+from daskinterp.fitting.plan import Plan, make_plan, plan_application
+from daskinterp.model.estimate import Estimate
 from daskinterp.pipeline.config import load_pipeline
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.progress import Progress
@@ -45,6 +46,8 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
     if until not in STAGES:
         raise InputError(f"{until!r} is not a stage. {suggestion(until, STAGES)}")
     wanted, output = STAGES[: STAGES.index(until) + 1], Output.checked(data.pipeline)
+    if "apply" not in wanted:
+        _need_a_fit(data)
     planned = _planned_workers(data)
     plan_of(data, planned).check()
     with (
@@ -64,6 +67,8 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
             return start()
 
         stages = Stages(currency, workers, progress, lock.check)
+        if data.saved:
+            return {"output": str(output.folder), **_apply_saved(stages, output, wanted), "ran": ingested | stages.ran}
         stages.select()
         if "fit" in wanted:
             stages.fit()
@@ -91,11 +96,28 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         }
 
 
+def _apply_saved(stages: Stages, output: Output, wanted: tuple[str, ...]) -> dict[str, Any]:
+    stages.apply()
+    stages.export()
+    if "evaluate" in wanted:
+        stages.account()
+    return {"net": None, "metrics": json.loads(output.metrics.read_bytes()) if "evaluate" in wanted else None}
+
+
+def _need_a_fit(data: Data) -> None:
+    if data.given.model:
+        raise InputError(f"{data.given.file} applies a saved model, so it has no net and no fit. Use `daskinterp run`.")
+
+
 def plan_of(data: Data, workers: Workers) -> Plan:
-    asked = data.pipeline.estimate
-    matched = data.matched(netting.likely_nodes(data))
+    asked, level = data.pipeline.estimate, data.pipeline.interval
+    if data.saved:
+        plan = plan_application(
+            Estimate.of(data.saved, data.y.array, data.arrays, data.precision, level), workers, asked.chunks
+        )
+    else:
+        plan = make_plan(data.matched(netting.likely_nodes(data)), workers, data.precision, asked.chunks, level)
     check_results(data)
-    plan = make_plan(matched, workers, data.precision, asked.chunks, data.pipeline.interval)
     if not asked.is_integer:
         return plan
     *earlier, last = plan.stages
@@ -109,6 +131,7 @@ def as_workers(resources: Resources) -> Workers:
 
 def select_and_suggest(data: Data, count: int, space: str | None, progress: Progress) -> dict[str, Any]:
     """Say where to measure next, and choose the net once there are references enough for it."""
+    _need_a_fit(data)
     output = Output.checked(data.pipeline)
     if not all(cache.is_current for cache in data.caches):
         with output_lock(output.folder) as lock:
@@ -154,6 +177,9 @@ def status(data: Data) -> dict[str, Any]:
         "evaluate": currency.is_evaluated,
         "report": currency.is_reported,
     }
+    if data.saved:
+        checks = {name: one for name, one in checks.items() if name not in ("select", "fit", "report")}
+        checks["evaluate"] = currency.is_accounted
     stages: dict[str, dict[str, Any]] = {}
     for name, is_done in checks.items():
         ready = all(stages[earlier]["state"] == "done" for earlier in ("ingest", *STAGES[:3]) if earlier in stages)

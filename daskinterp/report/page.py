@@ -17,7 +17,7 @@ from daskinterp.report import tables
 from daskinterp.report.caveats import caveats
 from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.excerpts import Comparison
-from daskinterp.report.pictures import error_picture, signal_pictures
+from daskinterp.report.pictures import error_picture, group_picture, signal_pictures
 from daskinterp.storage.redaction import redact
 from daskinterp.version import __version__
 
@@ -46,6 +46,8 @@ def render_report(
 
     signals = _attempt("signals", lambda: signal_pictures(comparison(), curves()), notices)
     along_alpha = _attempt("errors", lambda: error_picture(curves()), notices)
+    is_grid = len(layout.group_dims) > 1 and metrics["groups"]["count"] > tables.MOST_GROUPS
+    group_map = _attempt("groups' errors", lambda: group_picture(errors), notices) if is_grid else None
     candidates, term_sets = tables.candidates(model)
     script = files("daskinterp.report").joinpath("wipe.js").read_text(encoding="utf-8")
     templates = jinja2.Environment(
@@ -71,6 +73,8 @@ def render_report(
         along_alpha=along_alpha,
         estimators=tables.estimators(metrics),
         components=tables.components(metrics),
+        group_map=group_map,
+        groups=None if is_grid else tables.groups(metrics),
         choices=tables.choices(model),
         candidates=candidates,
         term_sets=term_sets,

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.error_plot import draw_errors
 from daskinterp.report.excerpts import Comparison
+from daskinterp.report.group_map import draw_maps, group_maps
 from daskinterp.report.signal_plot import draw_signals
 from daskinterp.report.style import NARROW, WIDE, data_url, png
 from daskinterp.report.wipes import Wipe, wipe_of
@@ -30,6 +32,11 @@ class Picture:
 
 def error_picture(curves: ErrorCurves) -> Picture:
     draw = partial(draw_errors, curves)
+    return Picture(_data_url(draw, NARROW), _data_url(draw, WIDE))
+
+
+def group_picture(errors: xr.Dataset) -> Picture:
+    draw = partial(draw_maps, group_maps(errors))
     return Picture(_data_url(draw, NARROW), _data_url(draw, WIDE))
 
 

@@ -11,6 +11,7 @@ from daskinterp.model.description import facts
 from daskinterp.model.model import Model
 
 _MOST_COMPONENTS, _MOST_CANDIDATES, _MOST_NAMES = 12, 8, 24
+MOST_GROUPS = 100
 _ERRORS = {"held_out_mse": "held out", "expected_mse": "expected", "node_mse": "at the nodes"}
 
 
@@ -71,6 +72,19 @@ def components(metrics: Mapping[str, Any]) -> Table | None:
         [[one["name"], *(number(one[key]) for key in columns)] for one in found],
         note,
     )
+
+
+def groups(metrics: Mapping[str, Any]) -> Table | None:
+    if "groups" not in metrics:
+        return None
+    found, count, note = metrics["groups"].get("each", []), metrics["groups"]["count"], ""
+    if count > MOST_GROUPS:
+        found = sorted(found, key=lambda one: one["held_out_mse"] or one["expected_mse"] or 0, reverse=True)[
+            :MOST_GROUPS
+        ]
+        note = f"The {MOST_GROUPS} with the largest error. " * bool(found) + f"errors.zarr has all {count:,}."
+    rows = [[one["name"], number(one["held_out_mse"]), number(one["expected_mse"])] for one in found]
+    return Table([" / ".join(metrics["groups"]["dims"]), "held out", "expected"], rows, note)
 
 
 def choices(model: Model) -> dict[str, str]:

@@ -42,10 +42,12 @@ def analyse(
     """
     if not isinstance(model, Model):
         raise InputError(f"analyse takes a model first, then y and x, and was given a {type(model).__name__}.")
+    if model._parts.factors:
+        raise InputError("analyse needs each signal's covariance, and this model was too wide for that. Use evaluate.")
     bound = Estimate.of(model._parts, y, inputs, np.float64)
     parts, fitted = bound.parts, bound.parts.filter
     observed, outputs = bound.y, parts.layout.components["x"]
-    reference = SignalSet.wrap(x, "x", observed.alpha, observed.sample_dims)
+    reference = SignalSet.wrap(x, "x", observed.alpha, observed.sample_dims, observed.group_dims)
     reference = match_components(match_samples(reference, observed), outputs, ~fitted.kept_outputs)
     if "term" in (*reference.alpha, *reference.alpha_dims):
         raise InputError("The result has a dimension 'term', which is also the name of alpha. Rename alpha.")

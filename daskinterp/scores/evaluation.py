@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskinterp.arrays import Array
+from daskinterp.arrays import Array, Rows
+from daskinterp.engine.groups.group_errors import group_errors
 from daskinterp.engine.passes.differences import component_variance, squared_differences
+from daskinterp.engine.reading.inputs import Inputs
 from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, listing
 from daskinterp.model.binding import bind, with_source
+from daskinterp.model.holding import SMALL
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
 from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
@@ -25,6 +28,7 @@ def evaluate(
     alpha: Names = "alpha",
     samples: Names = "sample",
     nodes: Any = None,
+    groups: Names | None = None,
 ) -> xr.Dataset:
     """Compare an estimate with the references, at every alpha of x, on the values that both have.
 
@@ -33,11 +37,12 @@ def evaluate(
     - `squared_error` and `count`, for each alpha and component, and `is_node`;
     - `held_out_error` and `node_error`, the mean squared errors of each component;
     - `variance`, of each component of x over all its alphas;
-    - `score`, the mean over components of `held_out_error / variance`.
+    - `score`, the mean over components of `held_out_error / variance`;
+    - with `groups`, as in `fit`, `group_error`: the held-out error of each group and component. A large one is lazy.
     """
-    reference = SignalSet.wrap(x, "x", alpha, samples)
+    reference = SignalSet.wrap(x, "x", alpha, samples, groups)
     components = Axes.of(reference.array, reference.component_dims)
-    estimated = SignalSet.wrap(estimate, "the estimate", alpha, samples)
+    estimated = SignalSet.wrap(estimate, "the estimate", alpha, samples, groups)
     estimated = match_components(match_samples(estimated, reference), components)
     source = Source.of(estimated, reference.component_dims)
     inputs = with_source(bind(reference), "estimate", source, match_alphas(reference, estimated))
@@ -65,7 +70,20 @@ def evaluate(
         },
         attrs={"alpha": list(reference.alpha), "samples": list(reference.sample_dims)},
     )
+    if reference.group_dims:
+        result["group_error"] = _by_group(inputs, reference, components, np.flatnonzero(~is_node))
     return result.assign(score=(result.held_out_error / result.variance.where(result.variance > 0)).mean())
+
+
+def _by_group(inputs: Inputs, x: SignalSet, components: Axes, rows: Rows) -> xr.DataArray:
+    groups = Axes.of(x.array, x.group_dims)
+    sizes = {**groups.sizes, **components.sizes}
+    values: Any = np.broadcast_to(np.nan, tuple(sizes.values()))
+    if len(rows):
+        values = group_errors(inputs, OBSERVED, Input("estimate"), rows, active_workers())
+        values = np.moveaxis(values, 0, -1)
+        values = (values.compute() if values.nbytes <= SMALL else values).reshape(tuple(sizes.values()))
+    return xr.DataArray(values, groups.coords.merge(components.coords).coords, tuple(sizes))
 
 
 def _mean(squares: Array, counts: Array) -> Array:

@@ -10,7 +10,7 @@ _USUAL_PLANES = (["row", "column"], ["y", "x"])
 
 def plane_of(y: SignalSet, x: SignalSet) -> tuple[str, ...]:
     """The two dimensions of a picture, or of a volume's planes, in y's order; none for other signals."""
-    samples = y.sizes(y.sample_dims)
+    samples = y.sizes(y.sample_dims[len(y.group_dims) :] or y.sample_dims)
     sides = {dim: size for dim, size in samples.items() if size >= _SHORTEST_SIDE}
     if len(sides) < 2:
         # An image can also have its rows, or all its pixels, as components.

@@ -79,7 +79,7 @@ def positions_of(axes: Axes, signals: SignalSet, owner: str, optional: Array | N
         elif not wanted.equals(present):
             if not (wanted.is_unique and present.is_unique):
                 raise InputError(f"{dim!r} has repeated labels, which differ between {signals.role} and {owner}.")
-            at = _indexer(wanted, present)
+            at = label_positions(wanted, present)
             absent = (at < 0) & ~optional if optional is not None and len(axes.sizes) == 1 else at < 0
             if absent.any():
                 raise InputError(
@@ -98,7 +98,7 @@ def subset_of(axes: Axes, signals: SignalSet) -> dict[str, Rows] | None:
         if known is None or present is None or known.equals(present):
             if signals.array.sizes[dim] != size:
                 return None
-        elif not (known.is_unique and present.is_unique) or ((at := _indexer(present, known)) < 0).any():
+        elif not (known.is_unique and present.is_unique) or ((at := label_positions(present, known)) < 0).any():
             return None
         elif len(at) < size:
             found[dim] = np.sort(at)
@@ -142,7 +142,8 @@ def match_alphas(signals: SignalSet, to: SignalSet) -> Rows:
     return to.rows_of(signals.labels(), signals.role)
 
 
-def _indexer(wanted: pd.Index, present: pd.Index) -> Rows:
+def label_positions(wanted: pd.Index, present: pd.Index) -> Rows:
+    """Where each wanted label is among those present, or -1."""
     if wanted.dtype.kind == present.dtype.kind == "f":
         wanted, present = map(pd.Index, comparable(wanted.to_numpy(), present.to_numpy()))
     return present.get_indexer(wanted)

@@ -38,22 +38,33 @@ class SignalSet:
     role: str  # what messages call it
     alpha: tuple[str, ...]
     alpha_dims: tuple[str, ...]
-    sample_dims: tuple[str, ...]
+    sample_dims: tuple[str, ...]  # those of the groups come first
+    group_dims: tuple[str, ...] = ()
 
     @classmethod
-    def wrap(cls, array: Any, role: str, alpha: Names, samples: Names | None) -> "SignalSet":
+    def wrap(
+        cls, array: Any, role: str, alpha: Names, samples: Names | None, groups: Names | None = None
+    ) -> "SignalSet":
         _check_values(array, role)
-        names, sample_dims = as_names(alpha, "alpha"), () if samples is None else as_names(samples, "samples")
+        names, group_dims = as_names(alpha, "alpha"), () if _is_none(groups) else as_names(groups, "groups")
+        own = () if samples is None or (group_dims and _is_none(samples)) else as_names(samples, "samples")
+        sample_dims = tuple(dict.fromkeys(group_dims + own))
         if len(names) == 1 and isinstance(array.indexes.get(names[0]), pd.MultiIndex):
             names = tuple(array.indexes[names[0]].names)
         for name in names:
             if name in array.coords and array[name].ndim == 0:
                 array = array.expand_dims(name)
-        signals = cls(array, role, names, _alpha_dims(array, role, names), sample_dims)
+        signals = cls(array, role, names, _alpha_dims(array, role, names), sample_dims, group_dims)
         for dim in sample_dims:
             if dim not in array.dims or dim in signals.alpha_dims:
                 others = [other for other in array.dims if other not in signals.alpha_dims]
-                raise InputError(f"{role} has no sample dimension {dim!r}; check `samples`. {suggestion(dim, others)}")
+                kind = "group" if dim in group_dims else "sample"
+                none = " If each group has one value to a signal, give samples=[]." * (
+                    kind == "sample" and bool(groups)
+                )
+                raise InputError(
+                    f"{role} has no {kind} dimension {dim!r}; check `{kind}s`. {suggestion(dim, others)}{none}"
+                )
         signals._check_distinct()
         return signals
 
@@ -146,6 +157,10 @@ def as_names(names: Any, what: str) -> tuple[str, ...]:
     if not given or not all(isinstance(name, str) for name in given) or len(set(given)) < len(given):
         raise InputError(f"{what}= takes a name, or a list of different names, and was given {names!r}.")
     return given
+
+
+def _is_none(names: Any) -> bool:
+    return names is None or (isinstance(names, list | tuple) and not names)
 
 
 def _check_values(array: Any, role: str) -> None:

@@ -1,5 +1,6 @@
 """The estimate's zarr store: created empty, filled by the workers, and marked complete last."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import zarr
 from zarr.core.array_spec import ArrayConfig
 
 from daskinterp.arrays import Array, Box
+from daskinterp.errors import StorageError
 from daskinterp.storage.groups import write_failure, write_group, writing
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import reporting
@@ -22,6 +24,7 @@ FORMAT, VERSION, VARIABLE = "estimate", 2, "estimate"
 _FLOAT_VERSION = 1  # version 2 added only integers, so earlier releases can go on reading the rest
 #: Beside it, if there is an interval.
 LOWER, UPPER, UNTESTED = "lower", "upper", "untested"
+_LARGE_COORDINATE = 2**25
 
 
 def as_integers(template: xr.Dataset, dtype: str) -> xr.Dataset:
@@ -39,8 +42,15 @@ def create_estimate(
     location: Location, dataset: xr.Dataset, chunk: Mapping[str, int], attrs: Mapping[str, Any]
 ) -> None:
     """Write all but the values of a dask-backed dataset. Until they are written, they read as NaN, or as untested."""
+    coords = {name: coord.variable for name, coord in dataset.coords.items() if name not in dataset.xindexes}
+    # The errors of millions of groups are written by the workers.
+    large = {
+        name: one.chunk(dict(zip(one.dims, one.data.chunksize, strict=True)))
+        for name, one in coords.items()
+        if one.chunks and one.nbytes > _LARGE_COORDINATE
+    }
     dataset = dataset.assign_coords(
-        {name: coord.variable.compute() for name, coord in dataset.coords.items() if name not in dataset.xindexes}
+        {name: large[name] if name in large else one.compute() for name, one in coords.items()}
     )
     dataset.attrs = {
         "daskinterp_format": FORMAT,
@@ -58,6 +68,8 @@ def create_estimate(
     }
     with writing(location):
         write_group(location, dataset, compute=False, encoding=encoding)
+        for name, values in large.items():
+            values.data.store(zarr.open_array(location.store(), path=str(name), mode="r+"), lock=False)
 
 
 def mark_complete(location: Location) -> None:
@@ -68,6 +80,17 @@ def mark_complete(location: Location) -> None:
                 leftover.unlink(missing_ok=True)
         zarr.consolidate_metadata(location.store())
         zarr.open_group(location.store(), mode="r+").attrs["complete"] = True
+
+
+def check_whole(location: Location, template: xr.Dataset, chunk: Mapping[str, int]) -> None:
+    """Workers that see other storage than this process would leave a store of blanks."""
+    for name, part in template.data_vars.items():
+        wanted = math.prod(-(-size // chunk.get(str(dim), size)) for dim, size in part.sizes.items())
+        if lost := wanted - sum(1 for _ in stored_chunks(location, str(name))):
+            raise StorageError(
+                f"{location} lacks {lost} chunk(s) that workers wrote. "
+                "Check that every worker sees the same storage, then run again."
+            )
 
 
 def chunk_key(variable: str, index: Iterable[int]) -> str:

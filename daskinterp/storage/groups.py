@@ -35,6 +35,16 @@ def format_of(location: Location) -> str | None:
     return root_attributes(location).get("daskinterp_format")
 
 
+def check_replaceable(target: Location, kind: str, overwrite: bool) -> None:
+    """Only an empty folder, or with `overwrite` a store of this kind, may be written over."""
+    if target.exists() and (target.children() or not target.fs.isdir(target.path)):
+        if format_of(target) != kind:
+            raise InputError(f"{target} holds something that is not a daskinterp {kind}. Choose another path.")
+        if not overwrite:
+            article = "an" if kind[0] in "aeiou" else "a"
+            raise InputError(f"{target} holds {article} {kind} already. Pass overwrite=True to replace it.")
+
+
 def open_group(location: Location, group: str | None = None) -> xr.Dataset:
     store: Any = location.store(read_only=True)
     types = root_attributes(location / group if group else location).get(_DATE_TYPES, {})

@@ -40,7 +40,7 @@ class Traits:
 
 
 class Clock(NamedTuple):
-    """The labels of the one sample dimension, as numbers. Dates and durations are in days."""
+    """The labels of a group's one sample dimension, as numbers. Dates and durations are in days."""
 
     values: Array
     dated: bool
@@ -60,6 +60,22 @@ class Geometry:
     causal: bool = False
     clock: Clock | None = None
     traits: Traits = Traits()
+    groups: tuple[str, ...] = ()  # the first sample dimensions, along which each label has a filter of its own
+
+    @property
+    def own_samples(self) -> dict[str, int]:
+        """The samples of one group."""
+        return {dim: size for dim, size in self.samples.items() if dim not in self.groups}
+
+    @property
+    def group_shape(self) -> tuple[int, ...]:
+        return tuple(self.samples[dim] for dim in self.groups)
+
+    @property
+    def section_axis(self) -> int:
+        """The sample dimension along which a signal is cut into sections: a group's longest, if it has any."""
+        first = len(self.groups) * (math.prod(self.own_samples.values()) > 1)
+        return first + int(np.argmax(list(self.samples.values())[first:]))
 
     def halo(self, term: Term) -> tuple[int, ...]:
         """How far a term reaches along each sample dimension."""

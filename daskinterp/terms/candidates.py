@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from daskinterp.terms.base import OBSERVED, REFERENCE, Geometry, Term
+from daskinterp.terms.base import OBSERVED, REFERENCE, AlongDimensions, Geometry, Term
 from daskinterp.terms.carried import Carried
 from daskinterp.terms.context import Direction, RunOn, TimeOfDay
 from daskinterp.terms.hinges import Hinges
@@ -30,6 +30,8 @@ def candidate_families(geometry: Geometry, most_columns: int, linear: bool) -> d
     families: dict[str, list[Term]] = {}
     taken: list[Term] = []
     for name, proposed in (_for_tables if geometry.traits.spacing else _proposals)(geometry):
+        if not _suits_groups(proposed, geometry, linear):
+            continue
         terms = [term for term in dict.fromkeys(proposed) if term not in taken and not (linear and is_curved(term))]
         fits = sum(map(geometry.width, taken + terms)) <= most_columns and len(taken + terms) <= _MOST_TERMS
         if terms and (fits or not taken):
@@ -38,9 +40,14 @@ def candidate_families(geometry: Geometry, most_columns: int, linear: bool) -> d
     return families
 
 
+def is_grid_of_groups(geometry: Geometry) -> bool:
+    """Whether the groups are cells, whose neighbours may tell something of them."""
+    return len(geometry.groups) > 1 and not geometry.own_samples
+
+
 def could_be_pictures(geometry: Geometry) -> bool:
     """As far as the layout tells."""
-    sizes = list(geometry.samples.values())
+    sizes = list(geometry.own_samples.values())
     same = geometry.width(OBSERVED) == geometry.width(REFERENCE) <= MOST_CHANNELS
     return same and len(geometry.alpha.names) == 1 and len(sizes) > 1 and min(sizes[-2:]) >= _SMALLEST_PICTURE
 
@@ -49,10 +56,10 @@ def candidate_learners(geometry: Geometry) -> list[Term]:
     """Terms that estimate x by themselves. None where they would cost too much, or could not be held out."""
     own, nodes = own_signal(geometry), len(geometry.nodes or ())
     if geometry.traits.is_picture:
-        return [ByClass(carried=carried) for carried in (False, True)[: 1 + (nodes > 1)]]
+        return [ByClass(carried=carried) for carried in (False, True)[: 1 + (nodes > 1 and not geometry.groups)]]
     if (
         geometry.causal
-        or len(geometry.samples) > 1
+        or len(geometry.own_samples) != 1
         or geometry.width(own) > _MOST_LEARNED_FROM
         or geometry.width(REFERENCE) > _MOST_LEARNED
         or nodes * math.prod(geometry.samples.values()) < _FEWEST_LESSONS
@@ -64,8 +71,8 @@ def candidate_learners(geometry: Geometry) -> list[Term]:
 def context(geometry: Geometry) -> dict[str, list[Term]]:
     """What surrounds a reading in a series, in families."""
     traits, families = geometry.traits, dict[str, list[Term]]()
-    if len(geometry.samples) == 1 and traits.ordered:
-        ((dim, size),) = geometry.samples.items()
+    if len(geometry.own_samples) == 1 and traits.ordered:
+        ((dim, size),) = geometry.own_samples.items()
         steps_a_day = size * (traits.day or 0) / (np.ptp(geometry.clock.values) or 1) if geometry.clock else 0
         families["sample neighbours"] = [Shift(**{dim: steps}) for steps in (1, -1, 2, -2)]
         families["smoothed"] = [Smooth(**{dim: sigma}) for sigma in ((2, 8, 32) if steps_a_day > 60 else (2, 8))]
@@ -88,6 +95,13 @@ def own_signal(geometry: Geometry) -> Term:
     return Shift(**{geometry.alpha.names[0]: 0})
 
 
+def _suits_groups(terms: list[Term], geometry: Geometry, linear: bool) -> bool:
+    """The quick filter of a group reads nothing but that group's own signal."""
+    parts = (part for term in terms for part in term.walk() if isinstance(part, AlongDimensions))
+    moves = any(part.amounts.get(dim) for part in parts for dim in (*geometry.groups, *geometry.alpha.names))
+    return not (geometry.groups and linear and moves)
+
+
 def _for_tables(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
     """One series cut into windows: what lies a window away says little, and what lies a sample away says much."""
     general = dict(_proposals(geometry))
@@ -98,18 +112,19 @@ def _for_tables(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
 
 def _proposals(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
     square, width = Power(2, standardize=True), geometry.width(own_signal(geometry))
-    long_dims = [dim for dim, size in geometry.samples.items() if size >= _SHORTEST_SMOOTHED]
+    samples = geometry.samples if is_grid_of_groups(geometry) else geometry.own_samples
+    long_dims = [dim for dim, size in samples.items() if size >= _SHORTEST_SMOOTHED]
     sigmas = (1, 2, 4) if len(long_dims) > 1 else (2, 8)
     bank = [Smooth(**dict.fromkeys(long_dims, sigma)) for sigma in sigmas] if long_dims else []
     medians: list[Median] = [Median(**dict.fromkeys(long_dims, 1))] if len(long_dims) in (1, 2) else []
-    carries = geometry.node_rows is not None and len(geometry.node_rows) > 1
+    carries = geometry.node_rows is not None and len(geometry.node_rows) > 1 and not geometry.groups
     carried: list[Term] = [Carried("x"), Carried("y")] if carries else []
 
     def smoothed(terms: Sequence[Term]) -> list[Term]:
         return [smooth.of(term) for term in terms for smooth in bank]
 
     def along_samples(steps: int) -> list[Term]:
-        dims = [dim for dim, size in geometry.samples.items() if size > 2 * steps]
+        dims = [dim for dim, size in samples.items() if size > 2 * steps]
         return [Shift(**{dim: way * steps}) for dim in dims for way in (1, -1)]
 
     yield "y", [own_signal(geometry)]

@@ -37,17 +37,17 @@ class RunOn(Operator):
         return self.inner.follows_y
 
     def check(self, geometry: Geometry) -> None:
-        if len(geometry.alpha.names) > 1 or len(geometry.samples) > 1:
+        if len(geometry.alpha.names) > 1 or len(geometry.own_samples) != 1:
             raise InputError(f"{self!r} needs one dimension of alpha, and one of samples.")
 
     def reach(self, geometry: Geometry, dim: str) -> int:
-        return _WHOLE_SIGNAL
+        return self.inner.reach(geometry, dim) if dim in geometry.groups else _WHOLE_SIGNAL
 
     def requests(self, geometry: Geometry, rows: Rows) -> list[tuple[Term, Rows]]:
         return [(self.inner, at) for at in (rows, *(self.beside(geometry, rows, way) for way in (-1, 1)))]
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
-        ((dim, size),) = values.geometry.samples.items()
+        ((dim, size),) = values.geometry.own_samples.items()
         pad = min(self.inner.reach(values.geometry, dim), size)
         found = _Continued(values, self, pad)(self.inner, rows)[..., pad : pad + size]
         return found.astype(
@@ -56,7 +56,7 @@ class RunOn(Operator):
 
     def beside(self, geometry: Geometry, rows: Rows, way: int) -> Rows:
         """The signal that each one runs on into; itself if there is none."""
-        if (way > 0 and geometry.causal) or [*geometry.samples.values()] != [self.samples]:
+        if (way > 0 and geometry.causal) or [*geometry.own_samples.values()] != [self.samples]:
             return rows
         alpha = geometry.alpha
         others = alpha.step(rows, alpha.names[0], way)
@@ -74,14 +74,15 @@ class _Continued(Remembering):
 
     def __post_init__(self) -> None:
         self.geometry, self.typical, self.learned = self.values.geometry, self.values.typical, self.values.learned
-        self.box: tuple[slice, ...] = (slice(-self.pad, self.values.box[0].stop + self.pad),)
+        self.box: tuple[slice, ...] = (*self.values.box[:-1], slice(-self.pad, self.values.box[-1].stop + self.pad))
         self.precision, self.complete = np.dtype(float), False
 
     def read(self, name: str, rows: Rows) -> Array:
         own, ends = self.values.read(name, rows), []
         for way, end in ((-1, slice(own.shape[-1] - self.pad, None)), (1, slice(self.pad))):
             others = self.term.beside(self.geometry, rows, way)
-            ends.append(np.where((others != rows)[:, None, None], self.values.read(name, others)[..., end], np.nan))
+            runs_on = (others != rows).reshape(-1, *[1] * (own.ndim - 1))
+            ends.append(np.where(runs_on, self.values.read(name, others)[..., end], np.nan))
         return np.concatenate([ends[0], own, ends[1]], axis=-1, dtype=np.result_type(own, float))
 
 
@@ -128,9 +129,11 @@ class TimeOfDay(Term):
         alpha, clock = values.geometry.alpha, values.geometry.clock
         assert clock is not None
         starts = alpha.points(rows)[:, :1] * (alpha.dated == (True,) and clock.from_alpha)
-        angle = 2 * np.pi * ((starts + clock.values[values.box[0]] / self.day) % 1)
+        angle = 2 * np.pi * ((starts + clock.values[values.box[-1]] / self.day) % 1)
         waves = [wave(turns * angle) for turns in (1, 2) for wave in (np.sin, np.cos)]
-        return np.stack(waves, axis=1).astype(values.precision)
+        groups = [part.stop - part.start for part in values.box[:-1]]
+        found = np.stack(waves, axis=1).astype(values.precision).reshape(len(rows), 4, *[1] * len(groups), -1)
+        return np.broadcast_to(found, (len(rows), 4, *groups, found.shape[-1]))
 
     def __repr__(self) -> str:
         return f"TimeOfDay({self.day!r})"

@@ -1,5 +1,6 @@
 """Another estimate of x as a term: trees that the fit grows on other terms."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -36,21 +37,23 @@ class Learner(Term):
     def check(self, geometry: Geometry) -> None:
         if geometry.causal:
             raise InputError(f"{self!r} learns from every node, which causal=True forbids.")
-        if len(geometry.samples) > 1 or any(isinstance(part, Learner) for one in self.features for part in one.walk()):
+        nested = any(isinstance(part, Learner) for one in self.features for part in one.walk())
+        if nested or len(geometry.own_samples) != 1:
             raise InputError(f"{self!r} needs one sample dimension, and cannot learn from another learner.")
 
     def evaluate(self, values: Values, rows: Rows) -> Array:
         features = np.concatenate([values(feature, rows) for feature in self.features], axis=1)
         flat = features.real.swapaxes(0, 1).reshape(features.shape[1], -1)
         found = values.learned.forests[self.key].predict(flat, self._parts(values, rows))
-        return found.reshape(len(found), len(rows), -1).swapaxes(0, 1).astype(values.precision)
+        return found.reshape(len(found), len(rows), *features.shape[2:]).swapaxes(0, 1).astype(values.precision)
 
     def _parts(self, values: Values, rows: Rows) -> Array | None:
         geometry, parts = values.geometry, values.learned.parts.get(self.key)
         if parts is None or geometry.node_rows is None:
             return None
-        (size,), (span,) = geometry.samples.values(), values.box
+        (size,), (*groups, span) = geometry.own_samples.values(), values.box
         sections = np.searchsorted(section_edges(size, parts.shape[2]), np.arange(span.start, span.stop), "right") - 1
+        sections = np.tile(sections, math.prod(part.stop - part.start for part in groups))
         nodes = np.argmax(geometry.node_rows == rows[:, None], axis=1)
         return parts[:, nodes[:, None], sections].reshape(len(parts), -1)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskinterp.algebra.selection.trials import Mixture, Trials
+from daskinterp.algebra.selection.evidence import Mixture
+from daskinterp.algebra.selection.trials import Trials
 from daskinterp.algebra.selection.validation import fold_gaps
 from daskinterp.algebra.wiener import Setting
 from daskinterp.arrays import Array
@@ -43,12 +44,21 @@ class Choice:
     offset_error: Array | None = None  # the part of the error that lasts: each held-out run's mean, squared
     held_out: list[HeldOut] = field(default_factory=list)  # none if they would be large
 
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(self.settings, self.shares)
+
     @classmethod
     def of(cls, trials: Trials, mixture: Mixture, closely: bool) -> "Choice":
         """`closely` solves each fold again, for what the intervals need."""
         evidence, share_of = trials.evidence, dict(zip(mixture.settings, mixture.shares.mean(axis=1), strict=True))
         candidates = [Candidate("local", one, trials.value(one), share_of.get(one, 0.0)) for one in trials.errors]
         rest = trials.mean_error(), candidates, fold_gaps(evidence, trials.folds)
+        if evidence.elsewhere:
+            errors, lasting = evidence.elsewhere.outcome(evidence, trials.folds, mixture)
+            chance = errors / np.array([[evidence.moments.count[fold.test].sum()] for fold in trials.folds])
+            offset_error = np.maximum(trials.shares @ (lasting - chance), 0) if closely else None
+            return cls(mixture.settings, mixture.shares, trials.shares @ errors, *rest, offset_error=offset_error)
         if not closely:
             (setting,) = mixture.settings
             return cls(mixture.settings, mixture.shares, trials.shares @ trials.errors[setting], *rest)

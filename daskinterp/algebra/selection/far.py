@@ -8,9 +8,10 @@ import numpy as np
 
 from daskinterp.algebra.caution import DRIFT
 from daskinterp.algebra.learning.forests import PARTS
+from daskinterp.algebra.selection.evidence import Evidence, Mixture
 from daskinterp.algebra.selection.space import SearchSpace
-from daskinterp.algebra.selection.trials import Mixture, ParallelMap, Trials
-from daskinterp.algebra.selection.validation import Evidence, run_folds
+from daskinterp.algebra.selection.trials import ParallelMap, Trials
+from daskinterp.algebra.selection.validation import run_folds
 from daskinterp.algebra.wiener import Setting
 
 # Even these folds span far less than a deployment. So a bolder filter has to win by a margin.
@@ -23,9 +24,13 @@ _MOST_NEAR = 4
 _WIDE = 512
 
 
+def _is_wide(evidence: Evidence) -> bool:
+    return (evidence.elsewhere.solved_size(evidence)[0] if evidence.elsewhere else evidence.width) > _WIDE
+
+
 def far_trials(evidence: Evidence, parallel_map: ParallelMap) -> Trials:
     """The runs are those that the learner leaves out, so that its values in each are held out too."""
-    folds = run_folds(evidence, PARTS if evidence.width <= _WIDE else 2)
+    folds = run_folds(evidence, 2 if _is_wide(evidence) else PARTS)
     counts = np.array([evidence.moments.count[fold.test].sum() for fold in folds])
     return Trials(evidence, folds, counts / counts.sum(), parallel_map)
 
@@ -35,7 +40,7 @@ def far_mixture(trials: Trials, space: SearchSpace, near: Mixture, unexplained: 
     unexplained = float(np.clip(unexplained, 1e-12, 1))
     used = tuple(term for term in dict.fromkeys([*near.terms, *space.context]) if term not in space.carrying)
     straight = tuple(term for term in used if term not in space.curved)
-    wide = trials.evidence.width > _WIDE
+    wide = _is_wide(trials.evidence)
     handicaps: dict[Setting, float] = {}
     for (terms, of_terms), (shrinkage, drift, of_caution), (between, of_between) in itertools.product(
         {used: _CURVED_HANDICAP, straight: 1.0}.items(), _CAUTION[1::2] if wide else _CAUTION, _BETWEEN.items()

@@ -6,8 +6,9 @@ import math
 import numpy as np
 
 from daskinterp.algebra.selection.averaging import soft_shares
+from daskinterp.algebra.selection.evidence import Mixture
 from daskinterp.algebra.selection.space import SearchSpace
-from daskinterp.algebra.selection.trials import Mixture, Trials
+from daskinterp.algebra.selection.trials import Trials
 from daskinterp.algebra.wiener import Setting
 from daskinterp.arrays import Array
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from daskinterp.algebra.quiet import quiet_columns
 from daskinterp.algebra.selection.choice import Candidate, Choice
+from daskinterp.algebra.selection.evidence import Evidence, Mixture
 from daskinterp.algebra.selection.far import far_mixture, far_trials
 from daskinterp.algebra.selection.learner_share import weigh_learner
 from daskinterp.algebra.selection.space import SearchSpace, Terms
-from daskinterp.algebra.selection.trials import Mixture, ParallelMap, Trials
-from daskinterp.algebra.selection.validation import Evidence, fold_gaps, fold_shares, interpolation_error, make_folds
+from daskinterp.algebra.selection.trials import ParallelMap, Trials
+from daskinterp.algebra.selection.validation import fold_gaps, fold_shares, interpolation_error, make_folds
 from daskinterp.algebra.wiener import Setting
 from daskinterp.arrays import Array
 
@@ -27,7 +28,14 @@ class Search:
         self._evidence, self._space, self._map = evidence, space, parallel_map
         self._penalties, most = space.affordable(evidence)
         folds = make_folds(evidence, most)
-        self._trials = Trials(evidence, folds, fold_shares(evidence, folds, space.families[0]), parallel_map)
+        self._trials = trials = Trials(evidence, folds, np.ones(len(folds)), parallel_map)
+
+        def own_errors() -> Array:
+            own, apart = Setting(space.families[0], 0.0, 0.0), Trials(evidence, folds, trials.shares, parallel_map)
+            apart.score([own])
+            return apart.errors[own] @ apart.per_variance
+
+        trials.shares = fold_shares(evidence, folds, own_errors)
 
     def best(self) -> Choice:
         local = self._best_automatic() if self._space.automatic else self._best_single()
@@ -50,14 +58,17 @@ class Search:
 
     def paper(self, terms: Terms, term_nodes: list[int]) -> Choice:
         evidence, trials = self._evidence.only(terms), self._trials
-        error = trials.over_folds(lambda fold: interpolation_error(evidence, fold, term_nodes))
+        if evidence.elsewhere:
+            error = trials.shares @ evidence.elsewhere.paper_errors(evidence, trials.folds, term_nodes)
+        else:
+            error = trials.over_folds(lambda fold: interpolation_error(evidence, fold, term_nodes))
         setting, gaps = Setting(terms, math.nan, math.nan), fold_gaps(evidence, trials.folds)
         candidate = Candidate("interpolation", setting, trials.relative(error), 1.0)
         return Choice([setting], np.ones((1, len(error))), error, trials.mean_error(), [candidate], gaps, term_nodes)
 
     def _best_single(self) -> Choice:
         best = self._trials.best(list(self._finalists()))
-        return Choice.of(self._trials, Mixture([best], np.ones((1, len(self._trials.per_variance)))), closely=False)
+        return Choice.of(self._trials, self._trials.alone(best), closely=False)
 
     def _best_automatic(self) -> Choice:
         """A filter for alphas near the nodes, and a fallback for those far from them."""
@@ -109,7 +120,7 @@ def _unless_an_offset_will_do(trials: Trials, mixture: Mixture, space: SearchSpa
     offset = space.toward_observed(space.families[0])[-1]
     trials.score([offset])
     plain = trials.errors[offset] @ trials.per_variance
-    gains = plain - trials.errors_of(trials.filters(mixture)) @ trials.per_variance
+    gains = plain - trials.errors_of_mixture(mixture) @ trials.per_variance
     noise = 2 * gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else math.inf
     clear = trials.shares @ gains > min(noise, _CLEAR_GAIN * (trials.shares @ plain))
-    return mixture if clear else Mixture([offset], np.ones((1, len(trials.per_variance))))
+    return mixture if clear else trials.alone(offset)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from daskinterp.algebra.selection.validation import Evidence
+from daskinterp.algebra.selection.evidence import Evidence
 from daskinterp.algebra.wiener import Setting
 
 Terms: TypeAlias = tuple[int, ...]
@@ -58,6 +58,8 @@ class SearchSpace:
     def affordable(self, evidence: Evidence) -> tuple[list[Penalties], int]:
         """The penalties to try and the number of folds, for about as much arithmetic as the moments took."""
         stacked, width = evidence.moments.mean.shape[-1], evidence.width
+        if evidence.elsewhere:
+            width, stacked = evidence.elsewhere.solved_size(evidence)
         budget = max(_LEAST_FLOPS, evidence.moments.count.sum() * stacked**2)
         solving = _FLOPS_OF_A_CALL + width**3 + 8 * width**2 * (stacked - width)
         # Pooling is bound by memory, not by arithmetic.

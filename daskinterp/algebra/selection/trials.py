@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from daskinterp.algebra.selection.averaging import mix, soft_shares
-from daskinterp.algebra.selection.validation import Evidence, Fold, error_on_test, held_out_filters, mean_error
+from daskinterp.algebra.selection.evidence import Evidence, Fold, Mixture
+from daskinterp.algebra.selection.validation import error_on_test, held_out_filters, mean_error
 from daskinterp.algebra.wiener import Setting
 from daskinterp.arrays import Array
 
@@ -16,27 +17,23 @@ ParallelMap: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], list[An
 _FILTER_VALUES_AT_ONCE = 2**22
 
 
-class Mixture(NamedTuple):
-    settings: list[Setting]
-    shares: Array  # (setting, output)
-
-    @property
-    def terms(self) -> list[int]:
-        return sorted({term for setting in self.settings for term in setting.terms})
-
-
 class Trials:
     def __init__(self, evidence: Evidence, folds: list[Fold], shares: Array, parallel_map: ParallelMap) -> None:
         """`shares` say how much each fold counts."""
         self.evidence, self.folds, self.shares, self._map = evidence, folds, shares, parallel_map
         self.errors: dict[Setting, Array] = {}  # (fold, output)
-        self.per_variance = evidence.per_variance
+        self._of_outputs = evidence.per_variance
+        # What makes `errors` comparable.
+        self.per_variance = np.ones(1) if evidence.elsewhere and evidence.elsewhere.pools_outputs else self._of_outputs
         self._filters: dict[tuple[tuple[Setting, ...], bytes], list[tuple[Array, Array]]] = {}
 
     def score(self, settings: Sequence[Setting]) -> None:
         new = [setting for setting in settings if setting not in self.errors]
         if not new:
             return
+        if elsewhere := self.evidence.elsewhere:
+            found = elsewhere.errors(self.evidence, self.folds, list(map(self.alone, new)))
+            return self.errors.update(zip(new, found, strict=True))
         evidence, new_settings = self._narrowed(new)
         at_once = max(1, _FILTER_VALUES_AT_ONCE // (evidence.width * len(self.per_variance)))
         batches = [new_settings[start : start + at_once] for start in range(0, len(new), at_once)]
@@ -47,6 +44,15 @@ class Trials:
             )
 
         self.errors.update(zip(new, np.stack(self._map(score_fold, self.folds), axis=1), strict=True))
+
+    def alone(self, setting: Setting) -> Mixture:
+        return Mixture([setting], np.ones((1, len(self.per_variance))))
+
+    def errors_of_mixture(self, mixture: Mixture) -> Array:
+        """As `errors` has them for a setting."""
+        if elsewhere := self.evidence.elsewhere:
+            return elsewhere.errors(self.evidence, self.folds, [mixture])[0]
+        return self.errors_of(self.filters(mixture))
 
     def best(self, settings: Sequence[Setting]) -> Setting:
         self.score(settings)
@@ -102,10 +108,10 @@ class Trials:
         return self.shares @ np.array(self._map(error, self.folds))
 
     def value(self, setting: Setting) -> float:
-        return self.relative(self.shares @ self.errors[setting])
+        return float(np.mean(self.shares @ self.errors[setting] * self.per_variance))
 
     def relative(self, error: Array) -> float:
-        return float(np.mean(error * self.per_variance))
+        return float(np.mean(error * self._of_outputs))
 
     def _narrowed(self, settings: list[Setting]) -> tuple[Evidence, list[Setting]]:
         """Only the terms that these settings use, and the settings renumbered to match."""

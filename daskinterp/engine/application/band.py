@@ -54,11 +54,18 @@ class Band:
     level: float
 
     def around(
-        self, estimate: Array, kept_observed: Array, block: Block, rows: Rows, box: Box, doubt: Array | None
+        self,
+        estimate: Array,
+        kept_observed: Array,
+        block: Block,
+        rows: Rows,
+        box: Box,
+        doubt: Array | None,
+        by_group: tuple[Array, Array] | None,
     ) -> list[Array]:
         """The lower bound, the upper, and 1 where untested. Each is (signal, output, *samples), like `estimate`.
 
-        `doubt` is the variance that the guard added.
+        `doubt` is the variance that the guard added. `by_group` is each group's own squared error, and its mark.
         """
         found = Scrutiny.of(self.uncertainty, kept_observed, block, rows, box)
         flat = estimate.reshape(*estimate.shape[:2], -1)
@@ -66,9 +73,13 @@ class Band:
         if found.mended is not None:
             signals, samples = np.nonzero(found.mended.any(axis=1))
             gains = np.zeros((flat.shape[1], len(kept_observed)))
-            gains[:, kept_observed] = self.uncertainty.gains
+            gains[:, kept_observed] = self.uncertainty.gains if self.uncertainty.gains.size else 0
             added = block.learned.repairs["y"].fill_variance(found.mended[signals, :, samples], gains)
             filled[signals, :, samples] += added + _LEAST_FILLING * found.by_distance.tested[signals]
         half = self.uncertainty.half_width(self.level, found.by_distance, flat, found.unusualness, filled)
         untested = found.untested[:, None] & ~np.isnan(flat)
+        if by_group:
+            error, marked = (np.broadcast_to(one, estimate.shape).reshape(flat.shape) for one in by_group)
+            half *= np.sqrt(error / np.maximum(found.by_distance.tested, np.finfo(float).tiny)[..., None])
+            untested |= marked & ~np.isnan(flat)
         return [part.reshape(estimate.shape) for part in (flat - half, flat + half, untested)]

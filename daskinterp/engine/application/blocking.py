@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 from dask.array.core import normalize_chunks
 
@@ -26,6 +27,34 @@ _STEP = 32 * 2**20
 # Longer blocks would save little reading, and lose more work in a crash.
 _STEPS_A_BLOCK, _SIGNALS_A_BLOCK = 32, 2**15
 _DRIVER_BYTES_A_SIGNAL = 200
+
+
+class Blocks(Protocol):
+    """What the writer, the lazy estimate and the plan ask of a `Blocking`."""
+
+    @property
+    def application(self) -> Application: ...
+
+    @property
+    def workers(self) -> Workers: ...
+
+    def lazy_chunks(self) -> dict[str, tuple[int, ...]]: ...
+
+    def stored_chunk(self, asked: Mapping[str, int]) -> Shape: ...
+
+    def step(self, chunk: Shape) -> Shape: ...
+
+    def block(self, chunk: Shape) -> Shape: ...
+
+    def cost(self, chunk: Shape) -> Cost: ...
+
+
+def check_chunk_names(asked: Mapping[str, int], sizes: Mapping[str, int]) -> None:
+    for dim in asked:
+        if dim not in sizes:
+            raise InputError(
+                f"estimate.chunks names {dim!r}, which is no alpha or sample dimension. " + suggestion(dim, sizes)
+            )
 
 
 @dataclass(frozen=True)
@@ -52,11 +81,7 @@ class Blocking:
     def stored_chunk(self, asked: Mapping[str, int]) -> Shape:
         """For a store, where not `asked`: y's chunk, cut if it is huge, and joined if there are many tiny ones."""
         sizes = self.application.sizes
-        for dim in asked:
-            if dim not in sizes:
-                raise InputError(
-                    f"estimate.chunks names {dim!r}, which is no alpha or sample dimension. " + suggestion(dim, sizes)
-                )
+        check_chunk_names(asked, sizes)
         chunk = self._joined(self._input_chunk_that_fits, self._sample_dims[::-1] + self._alpha_dims[::-1])
         return chunk | {dim: min(length, sizes[dim]) for dim, length in asked.items()}
 
@@ -120,6 +145,11 @@ class Blocking:
         else:
             nearby = 2 + len(app.weights) * self._signals(block) // self._signals(app.sizes)
             matrices = one_filter * (2 * min(len(app.weights), max(nearby, app.nodes_a_key)) + 3 * signals)
+        if app.table is not None:
+            filters, groups = app.table_rows(*app.split(shapes.middle(block, app.sizes, list(app.sizes))))
+            table = app.table.footprint(filters, groups)
+            # Another block may need one filter more, the one for alphas far from the nodes.
+            matrices += table.held * (len(filters) + 1) // len(filters) + table.blocks
         # Only the stack is in double precision, and the terms are in the data's.
         piece_bytes = signals * stacked * math.prod(piece) * (itemsize + 3 * app.dtype.itemsize) // 4
         if app.filter.band:

@@ -24,7 +24,10 @@ class FromNodes:
     groups: Sequence[Array]
 
     def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:
-        blend = self.filter.blend(block.geometry, rows[batch])
+        return self.at(block.geometry, rows[batch])
+
+    def at(self, geometry: Geometry, rows: Rows) -> tuple[Array, Array]:
+        blend = self.filter.blend(geometry, rows)
         used, places = np.unique(blend.nodes, return_inverse=True)
         nearby = np.stack([self._weights[number] for number in used.tolist()])
         among_nearby = blend._replace(

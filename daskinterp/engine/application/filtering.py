@@ -17,6 +17,7 @@ from daskinterp.engine.application.band import BAND_PARTS, Band, Scrutiny
 from daskinterp.engine.application.folding import folded
 from daskinterp.engine.application.shared_moments import SharedMoments
 from daskinterp.engine.blas import one_blas_thread
+from daskinterp.engine.groups.filters import Grouping, OwnFilters
 from daskinterp.engine.reading.block import Block, halo_of, piece_shape
 from daskinterp.terms.base import OBSERVED, Geometry, Term, per_component
 from daskinterp.terms.shifts import Widened
@@ -48,6 +49,7 @@ class Filter:
     has_fallback: bool = False  # each node has a second filter, for alphas far from the nodes
     bounds: Array | None = None  # (2, component of x)
     guarded: bool = False  # the estimate gives way to y wherever that shows an event
+    grouping: Grouping | None = None
     band: Band | None = None  # with one, the outputs are each of BAND_PARTS in turn
 
     @cached_property
@@ -57,12 +59,14 @@ class Filter:
     @cached_property
     def terms_read(self) -> list[Term]:
         terms = [OBSERVED, *self.terms, *(Scrutiny.terms_read(self.band.uncertainty) if self.band else [])]
+        terms += self.grouping.terms if self.grouping else ()
         return list(map(Widened(_GUARD_HALO).of, terms)) if self.guarded else terms
 
     def pieces(self, geometry: Geometry, shape: Sequence[int]) -> tuple[int, ...]:
         width, outputs = sum(self.widths), self.intercepts.shape[1]
         matrix = width * (outputs + width * self.per_signal)
         width = max(self.width_held(shape), outputs * (4 if self.band else 1))
+        width += 2 * outputs * (len(self.grouping.centre) + 4) if self.grouping else 0
         halo = halo_of(self.terms, geometry)
         if self._folds(shape) and max(halo) <= _NARROW_HALO:
             halo = (*halo[:-1], shape[-1])  # whole rows lie together in memory, and need no copy
@@ -82,7 +86,14 @@ class Filter:
         return geometry.nodes.blend_with_fallback(points) if self.has_fallback else geometry.nodes.blend(points)
 
     def apply(
-        self, block: Block, rows: Rows, box: Box, step: int, coefficients: Coefficients, dtype: np.dtype
+        self,
+        block: Block,
+        rows: Rows,
+        box: Box,
+        step: int,
+        coefficients: Coefficients,
+        dtype: np.dtype,
+        own: OwnFilters | None,
     ) -> Iterator[Array]:
         """The estimate, as (signal, part, component, *samples), for `step` signals at a time."""
         signals, *shape = self.pieces(block.geometry, boxes.shape_of(box))
@@ -98,7 +109,7 @@ class Filter:
                         target = found[among, :, :, *boxes.within(piece, box)]
                         estimate = self._guarded if self.guarded else self._estimate
                         doubt = estimate(block, rows[batch], piece, weights, intercepts, target[:, 0])
-                        self._finish(block, rows[batch], piece, target, doubt)
+                        self._finish(block, rows[batch], piece, target, doubt, own)
             yield found
 
     def first_pass(self, block: Block, rows: Rows, box: Box, step: int) -> Moments:
@@ -176,16 +187,25 @@ class Filter:
         target[...] = estimate[:, :, *inside]
         return doubt
 
-    def _finish(self, block: Block, rows: Rows, box: Box, target: Array, doubt: Array | None) -> None:
-        """Add the band, and hold all within the bounds."""
+    def _finish(
+        self, block: Block, rows: Rows, box: Box, target: Array, doubt: Array | None, own: OwnFilters | None
+    ) -> None:
+        """Give each group its own filter, add the band, and hold all within the bounds."""
+        kept, stated = self.kept_outputs, None
+        if own:
+            estimate = target[:, 0] if kept.all() else target[:, 0, kept]
+            error, untested = own.apply(block, rows, box, estimate)
+            if not kept.all():
+                target[:, 0, kept] = estimate
+            if self.band:
+                stated = error * per_component(own.grouping.output_spread**2, estimate), untested > 0.5
         if self.band:
-            kept = self.kept_outputs
             for part, values in enumerate(
-                self.band.around(target[:, 0, kept], self.kept_observed, block, rows, box, doubt), 1
+                self.band.around(target[:, 0, kept], self.kept_observed, block, rows, box, doubt, stated), 1
             ):
                 target[:, part, kept] = values
         if self.bounds is not None:
-            low, high = (per_component(bound, target[:, 0]) for bound in _inside(self.bounds, target.dtype))
+            low, high = (per_component(bound, target[:, 0]) for bound in inward(self.bounds, target.dtype))
             np.clip(target[:, :3], low, high, out=target[:, :3])
 
     def _multiply(self, weights: Array, stack: Array, intercepts: Array, target: Array) -> None:
@@ -210,7 +230,7 @@ class Filter:
         return stack
 
 
-def _inside(bounds: Array, dtype: np.dtype) -> Array:
+def inward(bounds: Array, dtype: np.dtype) -> Array:
     """The bounds in the estimate's precision, rounded inward."""
     with np.errstate(over="ignore"):
         rounded = bounds.astype(dtype)

@@ -20,8 +20,10 @@ from daskinterp.engine.application.band import BAND_PARTS, Band
 from daskinterp.engine.application.coefficients import FromFirstPass, FromNodes, FromSignal
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.engine.graph import Graph, inline, packed
+from daskinterp.engine.groups.filters import OwnFilters
 from daskinterp.engine.reading.block import Block
 from daskinterp.engine.reading.inputs import Inputs
+from daskinterp.engine.reading.sources import Source
 
 #: The first dimension of an application with a band.
 PART = "daskinterp part"
@@ -39,6 +41,7 @@ class Application:
     components: Mapping[str, int]
     dims: tuple[str, ...]  # of the estimate, in its order
     dtype: np.dtype
+    table: Source | None = None  # of the groups' filters
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -83,6 +86,7 @@ class Application:
             step,
             coefficients,
             self.dtype,
+            self._own_filters(graph, rows, box),
         )
         sizes = dict(zip(self.sizes, boxes.shape_of(region), strict=True)) | dict(self.components)
         order = (*self.alpha_dims, *self.components, *self.inputs.geometry.samples)
@@ -96,16 +100,44 @@ class Application:
     def nodes_a_key(self) -> int:
         return max(1, _WEIGHTS_A_KEY // (math.prod(self.weights.shape[1:]) * self.dtype.itemsize))
 
+    @property
+    def shares_work_in_a_signal(self) -> bool:
+        """Whether the blocks of one signal must be in one graph, lest each repeat a pass over all of it."""
+        return self.filter.per_signal
+
+    @property
+    def weights_type(self) -> np.dtype:
+        """The paper's T is folded with R in double precision first."""
+        return self.weights.dtype if self.filter.per_signal else self.dtype
+
+    def node_weights(self, graph: Graph, rows: Rows) -> Any:
+        """An inline task for the filters of the nodes that these signals lie between."""
+        starts = [0]
+        if len(self.weights) > self.nodes_a_key:
+            nodes = self.filter.blend(self.inputs.geometry, rows).nodes
+            starts = (np.unique(nodes // self.nodes_a_key) * self.nodes_a_key).tolist()
+        return inline(
+            FromNodes, graph.constant(self.filter), starts, List(*(self._weights(graph, at) for at in starts))
+        )
+
+    def table_rows(self, rows: Rows, box: Box) -> tuple[Rows, Box]:
+        """What these signals and samples need of the groups' table."""
+        assert self.filter.grouping is not None
+        geometry = self.inputs.geometry
+        return np.unique(self.filter.grouping.blend(geometry, rows).nodes), box[: len(geometry.groups)]
+
+    def _own_filters(self, graph: Graph, rows: Rows, box: Box) -> Any:
+        if self.table is None:
+            return None
+        return inline(
+            OwnFilters, graph.constant(self.filter.grouping), self.table.extract(graph, *self.table_rows(rows, box))
+        )
+
     def _coefficients(self, graph: Graph, rows: Rows, box: Box, sample_boxes: list[Box], step: int) -> Any:
-        shared, geometry = graph.constant(self.filter), self.inputs.geometry
         if not self.filter.per_signal:
-            starts = [0]
-            if len(self.weights) > self.nodes_a_key:
-                nodes = self.filter.blend(geometry, rows).nodes
-                starts = (np.unique(nodes // self.nodes_a_key) * self.nodes_a_key).tolist()
-            return inline(FromNodes, shared, starts, List(*(self._weights(graph, start) for start in starts)))
+            return self.node_weights(graph, rows)
         if box == self.inputs.all_samples:
-            return inline(FromSignal, shared, self._weights(graph, 0))
+            return inline(FromSignal, graph.constant(self.filter), self._weights(graph, 0))
         return graph.once(("first pass", rows.tobytes()), lambda: self._first_pass(graph, rows, sample_boxes, step))
 
     def _first_pass(self, graph: Graph, rows: Rows, sample_boxes: list[Box], step: int) -> TaskRef:
@@ -126,12 +158,17 @@ class Application:
         return graph.add("orthogonalise", FromFirstPass.solve, shared, geometry, self._weights(graph, 0), rows, moments)
 
     def _weights(self, graph: Graph, start: int) -> TaskRef:
-        # The paper's T is folded with R in double precision first.
-        dtype = self.weights.dtype if self.filter.per_signal else self.dtype
-        return graph.once(
-            ("weights", start),
-            lambda: graph.add("weights", _load, self.weights[start : start + self.nodes_a_key], dtype),
-        )
+        dtype = self.weights_type
+
+        def load() -> TaskRef:
+            if not self.weights.chunks:
+                return graph.add("weights", _load, self.weights[start : start + self.nodes_a_key], dtype)
+            numbers = range(start, min(start + self.nodes_a_key, len(self.weights)))
+            return graph.add(
+                "weights", _join, List(*(graph.block(self.weights.data, (at, 0, 0)) for at in numbers)), dtype
+            )
+
+        return graph.once(("weights", start), load)
 
 
 def with_band(application: Application, band: Band) -> Application:
@@ -158,6 +195,10 @@ def _moments_in_turn(filter: Filter, blocks: list[Block], rows: Rows, sample_box
 
 def _load(weights: xr.Variable, dtype: np.dtype) -> Array:
     return weights.values.astype(dtype, copy=False)
+
+
+def _join(filters: list[Array], dtype: np.dtype) -> Array:
+    return filters[0].astype(dtype, copy=False) if len(filters) == 1 else np.concatenate(filters, dtype=dtype)
 
 
 def _arrange(steps: Iterator[Array], shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Array]:

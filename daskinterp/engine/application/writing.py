@@ -7,7 +7,7 @@ import numpy as np
 
 from daskinterp.arrays import Array, Box
 from daskinterp.engine import boxes
-from daskinterp.engine.application.blocking import Blocking
+from daskinterp.engine.application.blocking import Blocks
 from daskinterp.engine.application.tasks import Application
 from daskinterp.engine.graph import Graph
 from daskinterp.engine.planning.shapes import Shape
@@ -19,7 +19,7 @@ _BLOCKS_A_SLAB, _BLOCKS_A_THREAD = 256, 32
 
 
 def write_chunks(
-    blocking: Blocking,
+    blocking: Blocks,
     chunk: Shape,
     pending: Array,
     write: Callable[[Box, Array], None],
@@ -33,8 +33,10 @@ def write_chunks(
     application, workers, block = blocking.application, blocking.workers, blocking.block(chunk)
     blocking.cost(chunk).check(workers)
     step = blocking.step(chunk)[application.alpha_dims[0]]
-    sizes, alphas = application.sizes, len(application.alpha_dims)
-    sample_boxes = boxes.cut(application.inputs.all_samples, [block[dim] for dim in sizes][alphas:])
+    sizes = application.sizes
+    sample_boxes = boxes.cut(
+        application.inputs.all_samples, [block[dim] for dim in application.inputs.geometry.samples]
+    )
     for slab in _slabs(application, chunk, block, pending, workers):
         graph, places = Graph(), {}
         for place in slab:
@@ -63,7 +65,7 @@ def _slabs(
     chunks_a_block = [-(-block[dim] // chunk[dim]) for dim in application.sizes]
     along_alpha = boxes.cut(boxes.whole(pending.shape[:alphas]), chunks_a_block[:alphas])
     along_samples = boxes.cut(boxes.whole(pending.shape[alphas:]), chunks_a_block[alphas:])
-    scans, per_signal = bool(terms_of_kind(application.filter.terms, Integral)), application.filter.per_signal
+    scans, per_signal = bool(terms_of_kind(application.filter.terms, Integral)), application.shares_work_in_a_signal
     groups: Iterator[list[Box]]
     if scans and per_signal:
         groups = iter([[signals + samples for signals in along_alpha for samples in along_samples]])

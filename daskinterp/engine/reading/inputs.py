@@ -53,6 +53,14 @@ class Inputs:
         large = {name: src for name, src in self.sources.items() if src.variable.nbytes > _KEPT_BETWEEN_PASSES}
         return replace(self, sources={**self.sources, **{name: src.reread() for name, src in large.items()}})
 
+    def at_samples(self, picks: Mapping[str, Rows]) -> "Inputs":
+        """Only some positions along some sample dimensions."""
+        if not picks:
+            return self
+        sources = {name: replace(source, variable=source.variable.isel(picks)) for name, source in self.sources.items()}
+        samples = {**self.geometry.samples, **{dim: len(at) for dim, at in picks.items()}}
+        return replace(self, sources=sources, geometry=replace(self.geometry, samples=samples))
+
     def block(self, graph: Graph, terms: Sequence[Term], rows: Rows, box: Box) -> Any:
         """An inline task for a Block on which these terms can be evaluated."""
         needs = self._needs(terms, rows, box)

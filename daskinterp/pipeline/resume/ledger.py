@@ -1,10 +1,7 @@
 """Which chunks of an estimate are written, and what each was computed from."""
 
-import io
 import threading
 import time
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +11,7 @@ import numpy as np
 from daskinterp.arrays import Array, Box
 from daskinterp.errors import InputError, StorageError
 from daskinterp.storage.locations import Location
+from daskinterp.storage.npz import read_arrays, save_arrays
 
 LEDGER_VERSION = 1
 
@@ -27,14 +25,12 @@ class Ledger:
     @classmethod
     def read(cls, file: Location) -> "Ledger | None":
         """None if it is absent or damaged: its chunks then count as unwritten."""
-        try:
-            with np.load(io.BytesIO(file.read_bytes()), allow_pickle=False) as stored:
-                version, ledger = int(stored["version"]), cls(file, stored["digests"], stored["written"])
-        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
+        if (found := read_arrays(file, "digests", "written")) is None:
             return None
+        version, arrays = found
         if version > LEDGER_VERSION:
             raise InputError(f"{file} was written by a newer daskinterp (ledger version {version}). Upgrade.")
-        return ledger
+        return cls(file, *arrays)
 
     @contextmanager
     def marking(self) -> Iterator[Callable[[Box], None]]:
@@ -66,9 +62,7 @@ class Ledger:
             saver.join()
 
     def save(self) -> None:
-        content = io.BytesIO()
-        np.savez_compressed(content, version=LEDGER_VERSION, digests=self.digests, written=self.written.copy())
-        self.file.write_bytes(content.getvalue())
+        save_arrays(self.file, LEDGER_VERSION, digests=self.digests, written=self.written.copy())
 
     def offered_by(self, other: "Ledger") -> Array:
         """The chunks that this lacks, and that `other` has from the same inputs."""

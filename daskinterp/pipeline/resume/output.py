@@ -43,18 +43,20 @@ class Output:
         self.errors, self.metrics = folder / "errors.zarr", folder / "metrics.json"
         self.report = folder / "report.html"
         self.exports = {name: folder / file for name, file in _EXPORTS.items()}
-        self.next_model = self.work / "next-model.zarr"
+        self.next_model, self.moments = self.work / "next-model.zarr", self.work / "moments"
         self._state, self._discarded = self.work / "state.json", self.work / "discarded"
 
     @classmethod
     def checked(cls, pipeline: Pipeline) -> Self:
         """Refuse a folder in which a run could damage something. This only reads."""
         output = cls(folder := pipeline.output.location)
-        for source in (pipeline.observed, pipeline.reference, *pipeline.inputs.values()):
+        for source in (*pipeline.stored_inputs.values(), *filter(None, [pipeline.model])):
             if folder.overlaps(source.location):
                 raise InputError(f"The output {folder} overlaps the input {source.location}. Choose a separate folder.")
         if obstacle := _obstacle(folder):
             raise InputError(f"The output {folder} cannot be a folder, since {obstacle}. Choose another.")
+        if pipeline.model and format_of(output.model):
+            raise InputError(f"The output {folder} holds the results of a fit. Choose another folder for this one.")
         if foreign := output._foreign(export_names(pipeline)):
             raise InputError(
                 f"The output {folder} holds {listing(foreign)}, which no daskinterp run wrote there. "
@@ -71,7 +73,7 @@ class Output:
         if not self._state.exists():
             self._write({})
         self._discarded.remove()
-        for folder in (self.folder, self.work):
+        for folder in (self.folder, self.work, self.moments):
             for name in folder.children():
                 if name.startswith(_DRAFT):
                     (folder / name).remove()

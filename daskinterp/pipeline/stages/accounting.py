@@ -1,9 +1,6 @@
 """How much of the estimate is missing, mended or untested, and why. Each signal of y is counted once."""
 
-import io
 import math
-import zipfile
-import zlib
 from typing import Any
 
 import dask.array as da
@@ -16,6 +13,7 @@ from daskinterp.pipeline.stages.applying import Applying
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.storage.estimate_store import VARIABLE
 from daskinterp.storage.locations import Location
+from daskinterp.storage.npz import read_arrays, save_arrays
 from daskinterp.storage.rounding import FLAG, MISSING, MISSING_VALUE, TOO_HIGH, TOO_LOW
 from daskinterp.workers import Workers
 
@@ -77,18 +75,13 @@ def _tallies(applying: Applying, workers: Workers) -> Array:
     counts[now] = known[then]
     if len(new):
         counts[new] = applying.estimate.tally(new, workers)
-        content = io.BytesIO()
-        np.savez_compressed(content, version=TALLIES_VERSION, keys=keys, counts=counts)
-        file.write_bytes(content.getvalue())
+        save_arrays(file, TALLIES_VERSION, keys=keys, counts=counts)
     return counts
 
 
 def _read(file: Location) -> tuple[Array, Array]:
     """Nothing, if it is absent, damaged or of another version: it only saves work."""
-    try:
-        with np.load(io.BytesIO(file.read_bytes()), allow_pickle=False) as stored:
-            if stored["version"] == TALLIES_VERSION:
-                return stored["keys"], stored["counts"]
-    except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
-        pass
+    version, arrays = read_arrays(file, "keys", "counts") or (None, [])
+    if version == TALLIES_VERSION:
+        return arrays[0], arrays[1]
     return np.zeros(0, np.uint64), np.zeros((0, len(Estimate.TALLIES)), np.int64)

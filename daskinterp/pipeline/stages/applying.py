@@ -21,6 +21,7 @@ from daskinterp.storage.estimate_store import (
     VARIABLE,
     VERSION,
     as_integers,
+    check_whole,
     chunk_key,
     chunk_writer,
     create_estimate,
@@ -42,6 +43,8 @@ class Applying:
     output: Output
     estimate: Estimate
     model_digest: str
+    # For a causal model: a hash of what all its filters share, and one for each signal that later nodes leave alone.
+    causal: tuple[str, Array] | None = None
 
     @cached_property
     def template(self) -> xr.Dataset:
@@ -51,7 +54,10 @@ class Applying:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self._recipe, self.signal_digests, self.template.coords.to_dataset())
+        coords = self.template.coords.to_dataset()
+        if self.causal or self.estimate.parts.table is not None:  # the groups' errors may be too many to read
+            return fingerprint(self._recipe, self.signal_digests, coords.drop_vars("expected_error"), self.model_digest)
+        return fingerprint(self._recipe, self.signal_digests, coords)
 
     def is_done(self) -> bool:
         attrs = root_attributes(self.output.estimate)
@@ -80,11 +86,7 @@ class Applying:
         pending = ~ledger.written
         if pending.any():
             self._compute(ledger, workers(), progress)
-            if lost := np.count_nonzero(~self._present(self._staging)):
-                raise StorageError(
-                    f"{self._staging} lacks {lost} chunk(s) that workers wrote. "
-                    "Check that every worker sees the same storage, then run again."
-                )
+            check_whole(self._staging, self.template, self._chunk_of(self._staging))
         mark_complete(self._staging)
         return {"chunks": pending.size, "computed": int(pending.sum())}
 
@@ -129,11 +131,13 @@ class Applying:
     def _recipe(self) -> str:
         template, y, pipeline = self.template[VARIABLE], self.estimate.y, self.data.pipeline
         layout = template.dims, template.dtype.name, y.sizes(y.sample_dims), pipeline.estimate.chunks
-        return fingerprint(self.model_digest, *layout, *filter(None, [pipeline.interval]))
+        return fingerprint(
+            self.causal[0] if self.causal else self.model_digest, *layout, *filter(None, [pipeline.interval])
+        )
 
     @cached_property
     def signal_digests(self) -> Array:
-        read = self.estimate.digests(self.data.signatures)
+        read = self.causal[1] if self.causal else self.estimate.digests(self.data.signatures)
         # A signal's own alpha picks its filter, even if no term reads that signal.
         return combine([read, *label_hashes(self.data.y.labels())])
 
@@ -147,7 +151,7 @@ class Applying:
         self._staging.remove()
         attrs: dict[str, Any] = {
             "alpha": list(pipeline.alpha),
-            "samples": list(pipeline.samples),
+            "samples": list(self.estimate.y.sample_dims),
             "fingerprint": self.fingerprint,
             "model": self.model_digest,
             "recipe": self._recipe,
@@ -171,10 +175,11 @@ class Applying:
         variables = self.template.data_vars
         present = np.zeros((len(variables), *self._grid(self._chunk_of(store))), dtype=bool)
         for number, (name, part) in enumerate(variables.items()):
-            axes = part.get_axis_num(self.estimate.sizes)
+            # The marks have no components, along which the estimate of a wide model is chunked.
+            axes = [part.dims.index(dim) if dim in part.dims else None for dim in self.estimate.sizes]
             for index in stored_chunks(store, str(name)):
                 with suppress(IndexError):  # an earlier estimate can have more signals
-                    present[number, *(index[axis] for axis in axes)] = True
+                    present[number, *(slice(None) if axis is None else index[axis] for axis in axes)] = True
         return np.asarray(present.all(axis=0))
 
     def _chunk_digests(self, chunk: dict[str, int]) -> Array:
@@ -214,7 +219,7 @@ class Applying:
                     for at in places
                     for name, part in variables.items()
                 )
-                reuse_files(store, self._staging, keys)
+                reuse_files(store, self._staging, set(keys))
                 ledger.written |= offered
                 ledger.save()
         self._remove_others({self.fingerprint, root_attributes(self.output.estimate).get("fingerprint", "")})

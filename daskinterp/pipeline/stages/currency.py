@@ -2,21 +2,26 @@
 
 from dataclasses import asdict
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from daskinterp.arrays import Rows
+from daskinterp.arrays import Array, Rows
 from daskinterp.exports.picture_export import PICTURE_KINDS
 from daskinterp.fingerprints import fingerprint
 from daskinterp.fitting.plan import node_digests
+from daskinterp.fitting.probing import as_if_probed
 from daskinterp.fitting.stacking import choose_terms
 from daskinterp.model import model_store
 from daskinterp.model.estimate import Estimate
+from daskinterp.model.holding import SMALL
 from daskinterp.model.model import Model
+from daskinterp.model.model_digests import causal_digests, content_digest
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.resume.output import Output
 from daskinterp.pipeline.stages import netting
 from daskinterp.pipeline.stages.applying import Applying
+from daskinterp.readers.arrays.signatures import store_signature
 from daskinterp.signals.alignment import Axes
 from daskinterp.storage.groups import root_attributes
 from daskinterp.storage.locations import Location
@@ -25,7 +30,7 @@ from daskinterp.workers import Workers
 
 # What a fit depends on must not vary with the cluster, so it is taken from the widest that any could run.
 AMPLE = Workers(1, 1, 2**50)
-_UNSET = [("bounds", None), ("effort", "best")]
+_UNSET = [("bounds", None), ("effort", "best"), ("groups", None)]
 
 
 class Currency:
@@ -52,20 +57,38 @@ class Currency:
         assert nodes is not None
         stack = choose_terms(data.matched(nodes), AMPLE)
         read = node_digests(stack, data.signatures_at_fit)
-        labels = Axes.of(data.x.array, data.x.component_dims).coords, data.x.array.attrs
-        settings = data.pipeline.model_dump(include={"filter", "alpha", "samples"})
-        # Left out at their defaults, so that outputs which were made before these keys existed stay current.
-        settings["filter"] = {key: one for key, one in settings["filter"].items() if (key, one) not in _UNSET}
         terms = [term.spec() for term in stack.terms]
-        return fingerprint(__version__, settings, terms, read, labels)
+        return fingerprint(__version__, self._settings, terms, read, self._labels)
+
+    @cached_property
+    def layout_fingerprint(self) -> str:
+        """Of how the inputs' components and samples are matched."""
+        sets = (self.data.y, self.data.x)
+        return fingerprint(
+            [Axes.of(one.array, one.component_dims + one.sample_dims, indexes_only=True) for one in sets]
+        )
+
+    @property
+    def _labels(self) -> tuple[Any, ...]:
+        return Axes.of(self.data.x.array, self.data.x.component_dims).coords, self.data.x.array.attrs
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        settings = self.data.pipeline.model_dump(include={"filter", "alpha", "samples"})
+        # Left out at their defaults, so that outputs which were made before these keys existed stay current.
+        return settings | {"filter": {key: one for key, one in settings["filter"].items() if (key, one) not in _UNSET}}
 
     def model_store(self) -> Location | None:
+        if self.data.given.model:
+            return self.data.given.model.location
         for location in (self.output.next_model, self.output.model):
             if root_attributes(location).get("fingerprint") == self.fit_fingerprint:
                 return location
         return None
 
     def model(self) -> Model:
+        if self.data.saved:
+            return Model(self.data.saved)
         location = self.model_store()
         assert location is not None
         return Model(model_store.read_parts(location, None, self.data.allow_import))
@@ -75,7 +98,23 @@ class Currency:
         data, location = self.data, self.model_store()
         assert location is not None
         estimate = Estimate.of(self.model()._parts, data.y.array, data.arrays, data.precision, data.pipeline.interval)
-        return Applying(data, self.output, estimate, root_attributes(location)["digest"])
+        if data.saved:
+            return Applying(data, self.output, estimate, content_digest(data.saved, store_signature(location)))
+        return Applying(data, self.output, estimate, root_attributes(location)["digest"], self._causal(estimate))
+
+    def _causal(self, estimate: Estimate) -> tuple[str, Array] | None:
+        """What a causal estimate depends on, apart from the later nodes. Those do move its interval."""
+        data, parts = self.data, estimate.parts
+        if not parts.causal or data.pipeline.interval or parts.factors or parts.weights.nbytes > SMALL:
+            return None
+        kept = data.x.rows_of(parts.nodes, "the model")
+        read = node_digests(choose_terms(as_if_probed(data.matched(kept)), AMPLE), data.signatures_at_fit)
+        masks = parts.filter.kept_observed, parts.filter.kept_outputs
+        common = fingerprint(__version__, self._settings, self._labels, self.layout_fingerprint, masks)
+        return common, causal_digests(estimate, data.signatures, read)
+
+    def is_accounted(self) -> bool:
+        return self.is_recorded("evaluate", self.applying.fingerprint, self.output.metrics)
 
     @cached_property
     def errors_fingerprint(self) -> str:

@@ -15,11 +15,11 @@ from daskinterp.storage.estimate_store import VARIABLE
 
 def check_results(data: Data) -> None:
     """Refuse a stored type or an export that cannot hold the estimate, before any work is done."""
-    pipeline, y, x = data.pipeline, data.y, data.x
-    is_complex = any(array.dtype.kind == "c" for array in (y.array, x.array, *data.arrays.values()))
+    pipeline, y = data.pipeline, data.y
+    is_complex = any(dtype.kind == "c" for dtype in data.dtypes)
     if is_complex and pipeline.estimate.is_integer:
         raise InputError(f"estimate: {pipeline.estimate.dtype} cannot hold complex values. Give float32 or float64.")
-    sizes = y.sizes(y.alpha_dims + y.sample_dims) | x.sizes(x.component_dims)
+    sizes = y.sizes(y.alpha_dims + y.sample_dims) | dict(data.outputs)
     empty = da.empty(tuple(sizes.values()), dtype=np.complex64 if is_complex else np.float32, chunks=-1)
     layout = xr.DataArray(empty, {name: y.array[name].variable for name in y.alpha}, tuple(sizes))
     for kind in pipeline.export:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskinterp.errors import DaskinterpWarning, InputError
 from daskinterp.fitting.fit import fit
+from daskinterp.model.estimate import expected_error
 from daskinterp.model.model import Model
 from daskinterp.pipeline.data import Data
 from daskinterp.scores.evaluation import evaluate
@@ -22,6 +23,7 @@ from daskinterp.signals.signal_set import SignalSet
 
 METRICS_VERSION = ERRORS_VERSION = 1
 OWN, POOLED, OBSERVED = "daskinterp", "pooled Wiener", "y itself"
+_MOST_LISTED = 1000
 
 
 def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Dataset:
@@ -32,7 +34,8 @@ def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Datas
     y, x, names = data.y, data.x, data.names
     index = np.unravel_index(match_alphas(x, y), tuple(y.sizes(y.alpha_dims).values()))
     referenced = y.array.isel({dim: np.unique(at) for dim, at in zip(y.alpha_dims, index, strict=True)})
-    estimates = {OWN: (estimate, model.expected_error)}
+    stated = expected_error(model._parts, by_group=False)
+    estimates = {OWN: (estimate, stated)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DaskinterpWarning)
         try:
@@ -47,11 +50,17 @@ def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Datas
         renamed = referenced.drop_vars(list(observed.coords.coords)).rename(
             dict(zip(observed.sizes, wanted.sizes, strict=True))
         )
-        estimates[OBSERVED] = renamed, model.expected_error * np.nan
+        estimates[OBSERVED] = renamed, stated * np.nan
     found = [
-        evaluate(values, x.array, nodes=model.nodes, **names).assign(expected_error=expected)
-        for values, expected in estimates.values()
+        evaluate(values, x.array, nodes=model.nodes, groups=y.group_dims * (name == OWN), **names).assign(
+            expected_error=expected
+        )
+        for name, (values, expected) in estimates.items()
     ]
+    by_group = (
+        {"group_error": found[0].group_error, "group_expected_error": model.expected_error} if y.group_dims else {}
+    )
+    found[0] = found[0].drop_vars(by_group, errors="ignore").drop_dims(y.group_dims)
     varying = [name for name in found[0].data_vars if name not in ("is_node", "variance")]
     errors = xr.concat(
         found,
@@ -61,6 +70,7 @@ def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Datas
         compat="override",
         join="exact",
     )
+    errors = errors.assign(by_group).assign_attrs({"groups": list(y.group_dims)} if by_group else {})
     if plane := plane_of(y, x):
         # The pooled filter is lazy, and would have to be applied a second time.
         compared = {name: values for name, (values, _) in estimates.items() if name != POOLED}
@@ -105,7 +115,36 @@ def summarise(errors: xr.Dataset, model: Model) -> dict[str, Any]:
             for name, row in zip(outputs.names(np.arange(len(outputs))), values, strict=True)
         ],
         "missing": asdict(model.missing),
+        **({"groups": _group_figures(errors, outputs)} if "group_error" in errors else {}),
         **({"pictures": _picture_figures(errors)} if "data_range" in errors else {}),
+    }
+
+
+def stated_figures(model: Model) -> dict[str, Any]:
+    """What metrics.json can say with no reference."""
+    return {
+        "version": METRICS_VERSION,
+        "expected_mse": _number((expected_error(model._parts, by_group=False) ** 2).mean()),
+        "nodes": label_texts(model._parts.nodes),
+        "missing": asdict(model.missing),
+    }
+
+
+def _group_figures(errors: xr.Dataset, outputs: Axes) -> dict[str, Any]:
+    """Each group is listed only if they are few. errors.zarr has them all."""
+    groups = Axes.of(errors.group_error, errors.attrs["groups"])
+    found: dict[str, Any] = {"dims": list(groups.sizes), "count": len(groups)}
+    if len(groups) > _MOST_LISTED:
+        return found
+    measured, stated = (
+        one.mean(list(outputs.sizes)).transpose(*groups.sizes).values.ravel()
+        for one in (errors.group_error, errors.group_expected_error**2)
+    )
+    rows = zip(groups.names(np.arange(len(groups))), measured, stated, strict=True)
+    return found | {
+        "each": [
+            {"name": name, "held_out_mse": _number(one), "expected_mse": _number(other)} for name, one, other in rows
+        ]
     }
 
 

@@ -12,15 +12,16 @@ import xarray as xr
 
 from daskinterp.errors import DaskinterpWarning, warn
 from daskinterp.exports.ends import open_values
-from daskinterp.fingerprints import fingerprint
 from daskinterp.fitting.fit import fit_matched
+from daskinterp.fitting.kept_moments import KeptMoments
 from daskinterp.model import model_store
+from daskinterp.model.model_digests import content_digest
 from daskinterp.pipeline.progress import Progress
 from daskinterp.pipeline.resume.output import export_names
 from daskinterp.pipeline.stages import exporting, netting
 from daskinterp.pipeline.stages.accounting import account
 from daskinterp.pipeline.stages.currency import Currency
-from daskinterp.pipeline.stages.scoring import measure_errors, summarise
+from daskinterp.pipeline.stages.scoring import measure_errors, stated_figures, summarise
 from daskinterp.scores.coverage import coverage
 from daskinterp.storage.estimate_store import LOWER, UPPER, VARIABLE
 from daskinterp.storage.groups import open_group, root_attributes, write_groups
@@ -56,20 +57,20 @@ class Stages:
             return self._progress.skipped("fit")
         nodes, workers = self._is.nodes(), self._workers()
         assert nodes is not None
+        kept = KeptMoments(self._output.moments, self._data.signatures_at_fit, self._is.layout_fingerprint)
         with self._stage("fit", self._is.fit_fingerprint) as facts:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", DaskinterpWarning)
-                parts = fit_matched(self._data.matched(nodes), workers)._parts
+                parts = fit_matched(self._data.matched(nodes), workers, kept)
             facts["warnings"] = [str(one.message) for one in caught if one.category is DaskinterpWarning]
             for message in facts["warnings"]:
                 warn(message)
-            # A refit that ends in the same model leaves the estimate as it is.
-            content = [group for name, group in model_store.to_groups(parts).items() if not name.startswith("carried")]
-            digest = fingerprint(content, self._is.fit_fingerprint if parts.carried else None)
+            digest = content_digest(parts, self._is.fit_fingerprint)
             self._output.next_model.remove()
             model_store.write_parts(
                 parts, self._output.next_model, False, fingerprint=self._is.fit_fingerprint, digest=digest
             )
+            kept.tidy()
 
     def publish_model_alone(self) -> None:
         """For a run that ends with the fit."""
@@ -114,6 +115,14 @@ class Stages:
                 write_groups(draft, {"": errors.assign_attrs(fingerprint=self._is.errors_fingerprint)})
             self._output.metrics.write_bytes(json.dumps(metrics, indent=1).encode())
 
+    def account(self) -> None:
+        """What stands for `evaluate` where a saved model is applied, and there is no reference to score on."""
+        if self._is.is_accounted():
+            return self._progress.skipped("evaluate")
+        with self._stage("evaluate", self._is.applying.fingerprint):
+            metrics = stated_figures(self._is.model()) | {"estimate": account(self._is.applying, self._workers())}
+            self._output.metrics.write_bytes(json.dumps(metrics, indent=1).encode())
+
     def export(self) -> None:
         for name in export_names(self._data.pipeline):
             stage = f"export {name}"
@@ -151,6 +160,8 @@ class Stages:
         self._output.discard(self._output.model if is_new else self._output.next_model)
 
     def _publish_model(self) -> None:
+        if self._data.saved:
+            return
         self._check_lock()
         self._discard_old_model()
         publish(self._output.next_model, self._output.model)

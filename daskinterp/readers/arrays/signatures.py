@@ -40,6 +40,11 @@ def signal_signatures(
     return np.concatenate(parts, axis).ravel()
 
 
+def store_signature(store: Location) -> str:
+    """A text that changes when any file of a store does."""
+    return str(sum(_digest(key + stamp) for key, stamp in _listing(store)))
+
+
 def _piece_signatures(file: OpenFile, alpha_dims: list[Hashable]) -> np.ndarray:
     shape = [file.sizes.get(dim, 1) for dim in alpha_dims] or [1]
     labels = [file.coords[dim].values.tolist() for dim in file.sizes if dim in {*file.coords} - {*alpha_dims}]

@@ -1,0 +1,97 @@
+"""Choosing the groups' rules by held-out error, on the sums of some groups."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from daskinterp.algebra.caution import contiguous_parts
+from daskinterp.algebra.groups.pulling import Pull, counts, learn_pull, recentred
+from daskinterp.algebra.groups.rules import CONSTANT, FIRST_TERM, NEAR, Entries, Rule, held_out
+from daskinterp.algebra.selection.evidence import Fold
+from daskinterp.arrays import Array
+
+#: In node spacings. Infinite is one filter for all of a group's references.
+BANDWIDTHS = (math.inf, 2.5, 1.0, 0.5)
+_FLOORS = (0.1, 0.003)
+# Of the learned pull. Neighbouring samples repeat each other, which that takes no account of.
+_STRENGTHS = np.array([1.0, 0.3, 0.1, 0.01, 3.0, 10.0, 100.0, 1e3])
+_LEAST_GAIN = 0.02
+_MOST_FOLDS, _RUNS = 24, 4
+_FEW_GROUPS = 256
+
+
+def near_folds(entries: Entries, most: int = _MOST_FOLDS) -> list[Fold]:
+    """Leave out a node; or, with sections, one of those at every node."""
+    nodes, numbers = entries.nodes, np.arange(len(entries.node_of))
+    if entries.sections > 1:
+        tests = (numbers % entries.sections == section for section in range(entries.sections))
+        return [Fold(~test, test, np.zeros(1, int), np.ones(1)) for test in tests]
+    left_out, folds = numbers[int(nodes.causal) :] if len(nodes) > 1 else numbers[:0], []
+    for node in left_out[np.unique(((np.arange(most) + 0.5) * len(left_out) / most).astype(int))[: len(left_out)]]:
+        blend = nodes.blend_others(node)
+        used = blend.shares[0] > 0
+        train = numbers < node if nodes.causal else numbers != node
+        folds.append(Fold(train, numbers == node, blend.nodes[0][used], blend.shares[0][used]))
+    return folds
+
+
+def far_folds(entries: Entries) -> list[Fold]:
+    """Leave out runs of nodes."""
+    if entries.sections > 1:
+        return near_folds(entries)
+    run_of = contiguous_parts(np.ones(len(entries.nodes)), _RUNS)
+    return [Fold(run_of != run, run_of == run, np.zeros(1, int), np.ones(1)) for run in np.unique(run_of)]
+
+
+def columns_of(shared: int, terms: int) -> Array:
+    return np.array([CONSTANT, shared, *range(FIRST_TERM, FIRST_TERM + terms)])
+
+
+def vague_rule(outputs: int, terms: int) -> Rule:
+    return Rule(columns_of(NEAR, terms), Pull.vague(outputs, terms + 2), np.ones(outputs, bool))
+
+
+class RuleSearch:
+    def __init__(self, sums: Array, entries: Entries, folds: list[Fold]) -> None:
+        self._sums, self._entries, self._folds = sums, entries, folds
+        self._few = (counts(sums).sum(axis=1) > 0).sum(axis=0).min() < _FEW_GROUPS
+
+    def best(self, column_sets: Sequence[Array], bandwidths: Sequence[float], local_gain: float = _LEAST_GAIN) -> Rule:
+        """Each later set of columns, and a finite bandwidth, must gain on what came before it."""
+        rule, errors = self._best_strength(self._learned(column_sets[0]))
+        for columns in column_sets[1:]:
+            rule, errors = _better((rule, errors), self._best_strength(self._learned(columns)), _LEAST_GAIN)
+        finite = [one for one in bandwidths if math.isfinite(one)] * (self._entries.sections == 1)
+        if local := [replace(rule, bandwidth=one, floor=floor) for one, floor in itertools.product(finite, _FLOORS)]:
+            tried = [(one, self._errors(one)) for one in local]
+            nearest = min(tried, key=lambda pair: _relative(pair[1], errors))
+            if math.inf not in bandwidths or _relative(nearest[1], errors) < 1 - local_gain:
+                rule, errors = self._best_strength(nearest[0])
+        shared = self._errors(replace(rule, own=np.zeros(len(errors), bool)))
+        rule = replace(rule, own=~(shared <= errors))
+        return replace(rule, pull=recentred(rule.narrowed(self._sums).sum(axis=1), rule.pull))
+
+    def _learned(self, columns: Array) -> Rule:
+        outputs = self._sums.shape[2]
+        rule = Rule(columns, Pull.vague(outputs, len(columns)), np.ones(outputs, bool))
+        return replace(rule, pull=learn_pull(rule.narrowed(self._sums.sum(axis=1))))
+
+    def _best_strength(self, rule: Rule) -> tuple[Rule, Array]:
+        errors = np.array([self._errors(replace(rule, pull=rule.pull.times(one))) for one in _STRENGTHS])
+        best = np.nan_to_num(errors).argmin(axis=0)
+        return replace(rule, pull=rule.pull.times(_STRENGTHS[best])), errors[best, np.arange(len(best))]
+
+    def _errors(self, rule: Rule) -> Array:
+        return held_out(rule, self._sums, self._entries, self._folds, self._few).mean()
+
+
+def _relative(errors: Array, to: Array) -> float:
+    known = to > 0
+    return float(np.mean(errors[known] / to[known])) if known.any() else 1.0
+
+
+def _better(old: tuple[Rule, Array], new: tuple[Rule, Array], gain: float) -> tuple[Rule, Array]:
+    return new if _relative(new[1], old[1]) < 1 - gain else old

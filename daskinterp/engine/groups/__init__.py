@@ -1,0 +1,1 @@
+"""The passes and the kernel that keep each group apart."""

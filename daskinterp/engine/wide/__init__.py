@@ -1,0 +1,1 @@
+"""Fits that are too wide for the calling process: solved on the workers, from tiles or in sample space."""

@@ -1,0 +1,58 @@
+"""`model:` applies a saved model to a new record."""
+
+import pandas as pd
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+import daskinterp as di
+from daskinterp.cli import app
+from tests.made_up import fleet, pair
+from tests.projects import FILTER, Project, assert_same
+
+
+def applying(folder, model, y, /, **settings):
+    model.save(folder / "model.zarr")
+    return Project.of(
+        folder / "job", y, None, **{"model": "../model.zarr", "reference": None, "net": None, "filter": None} | settings
+    )
+
+
+def test_it_applies_exports_and_resumes_with_no_reference(tmp_path):
+    y, x = fleet(days=16)
+    model = di.fit(y[:8], x[:8:2], groups="device", method="local")
+    project = applying(tmp_path, model, y[8:14], export="csv", interval=0.9)
+    assert list(project.run("report")) == ["apply", "export csv", "evaluate"]
+    assert_same(project.estimate(), model.apply(y[8:14]).compute())
+    assert len(pd.read_csv(project.out / "estimate.csv")) == x[8:14].size
+    assert project.metrics()["estimate"]["untested"] > 0 and project.status()["complete"]
+    assert not project.run("report") and not (project.out / "model.zarr").exists()
+    project.append("y", y[14:])
+    assert project.run()["apply"]["computed"] == 1
+    for command, said in (("plan", "application"), ("run", "untested"), ("status", "complete")):
+        assert said in CliRunner().invoke(app, [command, str(project.file)]).stdout
+
+
+def test_a_replaced_model_is_applied_anew(tmp_path):
+    y, x = pair(signals=12)
+    project = applying(tmp_path, di.fit(y, x[::3], **FILTER), y)
+    project.run()
+    (other := di.fit(y, x[1::3], **FILTER)).save(tmp_path / "model.zarr", overwrite=True)
+    assert project.states()["apply"] == "stale" and "apply" in project.run()
+    xr.testing.assert_allclose(project.estimate(), other.apply(y))
+
+
+@pytest.mark.parametrize(
+    "settings, until, message",
+    [
+        ({"reference": "y.zarr"}, "apply", "no fit. Remove reference"),
+        ({"model": None}, "apply", "reference: this key is required"),
+        ({"model": "y.zarr"}, "apply", "not a daskinterp model"),
+        ({"output": ".."}, "apply", "overlaps"),
+        ({}, "fit", "no net and no fit"),
+    ],
+)
+def test_what_makes_no_sense_with_it_is_named(tmp_path, settings, until, message):
+    y, x = pair()
+    with pytest.raises(di.InputError, match=message):
+        applying(tmp_path, di.fit(y, x[::3], **FILTER), y, **settings).run(until)
