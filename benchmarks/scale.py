@@ -83,7 +83,8 @@ def cell_rows() -> Rows:
     for chunks in ((1, 2000, 2000), (12, 500, 500)):
         with scratch(13 * GIB) as folder:
             make_cells(folder, (240, 2000, 2000), 24, chunks)
-            own, by_hand = (in_fresh_process(folder, 2, "1GiB", settings) for settings in (CELLS, None))
+            # In 1 GiB, the workers that fit by hand die.
+            own, by_hand = in_fresh_process(folder, 2, "1GiB", CELLS), in_fresh_process(folder, 2, "8GiB", None)
             ours, theirs = (xr.open_zarr(folder / f"{name}.zarr").estimate[7, :99] for name in ("estimate", "by-hand"))
             apart = float(abs(ours - theirs).mean())
         case = f"4 million cells in chunks of {chunks}"

@@ -5,7 +5,8 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -28,6 +29,16 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DaskinterpWarning, stacklevel=level)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """Holds this package's warnings back, and gives their texts afterwards."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DaskinterpWarning)
+        yield texts
+    texts += dict.fromkeys(str(one.message) for one in caught if one.category is DaskinterpWarning)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

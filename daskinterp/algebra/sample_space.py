@@ -42,9 +42,14 @@ class SampleSpace:
     center: bool
     mixes_y: bool
 
-    def solve(self, usable: Array, distances: Array, setting: Setting) -> Core:
-        """What `LocalSolver.solve` gives, with each column's scale taken from all the nodes."""
-        weights, terms = self._prior(usable, setting), list(setting.terms)
+    def solve(self, usable: Array, distances: Array, setting: Setting, priors: dict[Setting, Array]) -> Core:
+        """What `LocalSolver.solve` gives, with each column's scale taken from all the nodes.
+
+        `priors` keeps those that were solved for the same usable entries.
+        """
+        if setting.of_prior not in priors:
+            priors[setting.of_prior] = self._prior(usable, setting)
+        weights, terms = priors[setting.of_prior], list(setting.terms)
         shares = self._shares(usable * gaussian_kernel(distances, setting.bandwidth))
         if setting.is_refined:
             ridges = np.full(len(terms), float(setting.ridge))
@@ -52,7 +57,7 @@ class SampleSpace:
                 ridges[1:] *= max(1, self.widths[terms[1:]].sum() / max(self.widths[terms[0]], 1))
             correction = self._ridge(self._factor(shares, 1.0), terms, ridges)
             weights = weights + correction - self._at_samples(weights) @ correction
-        offset = (shares - self._at_samples(weights) @ shares) * self.center
+        offset = (shares - np.einsum("tij,tj->i", weights, self.grams @ shares)) * self.center
         return self._core(weights, offset, setting.toward is not None)
 
     def residuals(self, core: Core, test: Array) -> Array:

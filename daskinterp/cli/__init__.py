@@ -4,15 +4,16 @@ from typing import Annotated
 
 import typer
 
-from daskinterp.cli import demo, ingest, inspect, run, submit
+from daskinterp.cli import demo, ingest, init, inspect, run, submit
 from daskinterp.cli.outcomes import explained
 from daskinterp.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
-    ingest.ingest,
+    init.init,
     run.run,
+    ingest.ingest,
     inspect.plan,
     inspect.status,
     submit.submit,

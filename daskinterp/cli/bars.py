@@ -19,7 +19,7 @@ class _Bars(Progress):
     def started(self, stage: str) -> None:
         self._tasks[stage] = self._bars.add_task(stage, total=None)
 
-    def advanced(self, stage: str, done: int, total: int) -> None:
+    def advanced(self, stage: str, done: int, total: int, unit: str = "chunks") -> None:
         self._bars.update(self._tasks[stage], completed=done, total=total)
 
     def finished(self, stage: str, seconds: float) -> None:

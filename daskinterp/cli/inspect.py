@@ -10,10 +10,11 @@ def plan(pipeline: PipelineFile, as_json: AsJson = False, allow_import: AllowImp
     """Print the bytes, chunks, tasks and memory of a run, from metadata alone. Exits 2 if it cannot fit."""
     data = open_pipeline(pipeline, allow_import)
     from daskinterp.pipeline.resume.output import Output
-    from daskinterp.pipeline.running import as_workers, plan_of
+    from daskinterp.pipeline.running import as_workers, plan_of, with_tables_read
 
     Output.checked(data.pipeline)
-    planned = plan_of(data, as_workers(data.pipeline.cluster.resources()))
+    with with_tables_read(data) as read:
+        planned = plan_of(read, as_workers(data.pipeline.cluster.resources()))
     result: dict[str, Any] = asdict(planned) | {"worker_memory": planned.worker_memory}
     if stale := [cache for cache in data.caches if not cache.is_current]:
         result["ingest"] = [

@@ -85,9 +85,28 @@ def _result_lines(result: dict[str, Any]) -> list[str]:
             f"Mean squared error (MSE), with {metrics['held_out_signals']} references held out. "
             "The score is the held-out MSE over the variance.",
             *table([["", "held-out MSE", "score", "expected MSE", "MSE at the nodes"], *rows]),
+            *_table_lines(metrics),
             *(" ".join(parts).strip() for parts in caveats(metrics)),
         ]
     return [*lines, f"Results are in {result['output']}"]
+
+
+def _table_lines(metrics: dict[str, Any]) -> list[str]:
+    figures, keys = metrics.get("table", {"targets": []}), ("rmse", "bias", "slope", "intercept", "r2")
+    rows = [
+        [f"{target['name']}, {when}", *map(target[when].get, keys)]
+        for target in figures["targets"]
+        for when in ("before", "after")
+        if target[when]
+    ]
+    return (
+        [
+            f"Before and after calibration, on {figures['source']}:",
+            *table([["", "RMSE", "bias", "slope", "intercept", "R2"], *rows]),
+        ]
+        if rows
+        else []
+    )
 
 
 def _selection_lines(result: dict[str, Any]) -> list[str]:

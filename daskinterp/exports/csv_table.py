@@ -18,31 +18,45 @@ from daskinterp.storage.rounding import FLAG, MISSING
 MOST_COLUMNS = 16_384  # a spreadsheet's limit
 VALUES_PER_BLOCK = 2**19
 FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+#: The first and the last time.
+Span = tuple[np.datetime64, np.datetime64]
 
 
-def export_csv(estimate_store: PathLike, target: PathLike, *, storage_options: StorageOptions = None) -> None:
-    """Write a row per alpha and sample, and a column per component. `target` is replaced when whole."""
+def export_csv(
+    estimate_store: PathLike, target: PathLike, *, span: Span | None = None, storage_options: StorageOptions = None
+) -> None:
+    """Write a row per alpha and sample, and a column per component. `target` is replaced when whole.
+
+    Of a table, only the steps within `span` are written.
+    """
     source = Location(estimate_store, storage_options)
     estimate, band, attrs = open_estimate(source)
     with replacing_file(Location(target, storage_options), source) as path:
-        write_csv(estimate, band, attrs["alpha"], attrs["samples"], path)
+        write_csv(estimate, band, attrs["alpha"], attrs["samples"], path, span)
 
 
 def write_csv(
-    estimate: xr.DataArray, band: Mapping[str, xr.Variable], alpha: Sequence[str], samples: Sequence[str], path: str
+    estimate: xr.DataArray,
+    band: Mapping[str, xr.Variable],
+    alpha: Sequence[str],
+    samples: Sequence[str],
+    path: str,
+    span: Span | None = None,
 ) -> None:
     flags, band = band.get(FLAG), {name: part for name, part in band.items() if name != FLAG}
-    labels = {name: estimate[name].variable.to_base_variable() for name in [*alpha, *samples]}
+    # An ingested table has a window's start for alpha, and an offset within it for the last sample dimension.
+    is_windowed = len(alpha) == 1 and [estimate[name].dtype.kind for name in (*alpha, *samples[-1:])] == ["M", "m"]
+    order = [*alpha, *samples[-1:], *samples[:-1]] if is_windowed else [*alpha, *samples]
+    labels = {name: estimate[name].variable.to_base_variable() for name in order}
     row_dims = list(dict.fromkeys(dim for label in labels.values() for dim in label.dims))
     component_dims = [dim for dim in estimate.dims if dim not in row_dims]
     value_names = _value_names(estimate, component_dims, bool(band))
     unit = _time_unit(list(labels.values()))
-    # An ingested table has a window's start for alpha, and an offset within it for the sample.
-    is_windowed = len(alpha) == 1 and [label.dtype.kind for label in labels.values()] == ["M", "m"]
     zones = {name: "Z" * (each.attrs.get("time_zone") == "UTC") for name, each in labels.items()}
-    if not is_windowed:
-        labels = {name: xr.Variable(each.dims, _cells(each.values, unit, zones[name])) for name, each in labels.items()}
-    header = [_as_text(name) for name in [*(alpha if is_windowed else labels), *value_names]]
+    for name in order[2 * is_windowed :]:
+        labels[name] = xr.Variable(labels[name].dims, _cells(labels[name].values, unit, zones[name]))
+    header = [_as_text(name) for name in [*order[:1], *order[1 + is_windowed :], *value_names]]
+    decimals = _decimals(estimate, component_dims) if is_windowed and estimate.dtype.kind == "f" else None
     texts = itertools.chain(header, *(each.values.flat for each in labels.values() if each.dtype == object))
     # A spreadsheet takes a file for UTF-8 only if it has the byte-order mark.
     encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
@@ -55,18 +69,34 @@ def write_csv(
             columns = [
                 each.isel(block, missing_dims="ignore").set_dims(sizes).values.ravel() for each in labels.values()
             ]
+            kept: np.ndarray | slice = slice(None)
             if is_windowed:
-                columns = [_cells(columns[0] + columns[1], unit, zones[alpha[0]])]
+                times, which = np.unique(columns[0] + columns[1], return_inverse=True)
+                kept = ((times >= span[0]) & (times <= span[1]))[which] if span else kept
+                columns = [_cells(times, unit, zones[alpha[0]])[which], *columns[2:]]
             numbers = np.hstack(
                 [np.ascontiguousarray(part.values).reshape(len(columns[0]), -1) for part in (values, *bounds)]
             )
             table = pd.DataFrame(numbers.view(numbers.real.dtype), index=pd.MultiIndex.from_arrays(columns))
+            if decimals:
+                table = table.astype(float).round(dict(enumerate(decimals * len(parts)))) + 0.0
             if flags is not None:
                 gaps = flags.isel(block).compute().transpose(*row_dims, *component_dims).values == MISSING
                 table = table.astype("Int64").mask(np.tile(gaps.reshape(len(table), -1), len(parts)))
             if band:
                 table[UNTESTED] = band[UNTESTED].isel(block).compute().transpose(*row_dims).values.ravel()
-            table.to_csv(file, header=False, lineterminator="\r\n")
+            table.iloc[kept].to_csv(file, header=False, lineterminator="\r\n")
+
+
+def _decimals(estimate: xr.DataArray, dims: list[Hashable]) -> list[int]:
+    """For each component, enough to show a hundredth of its least expected error."""
+    if "expected_error" not in estimate.coords:
+        return []
+    errors = estimate.expected_error.variable.transpose(..., *dims).values.reshape(
+        -1, math.prod(estimate.sizes[dim] for dim in dims)
+    )
+    least = np.fmin.reduce(errors, axis=0).astype(float)
+    return [max(0, math.ceil(2 - math.log10(one))) if one > 0 else 16 for one in least]
 
 
 def _value_names(estimate: xr.DataArray, dims: list[Hashable], with_band: bool) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from daskinterp.fitting.assembly import assemble
@@ -18,13 +19,14 @@ from daskinterp.fitting.probing import as_if_probed, probe
 from daskinterp.fitting.stacking import Stack, choose_terms
 from daskinterp.fitting.thinning import pick_groups, thinned
 from daskinterp.fitting.training import train_learners
+from daskinterp.fitting.validating import held_out_estimates, plain_kernel
 from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
 from daskinterp.model.holding import with_weights_held
 from daskinterp.model.model import Model
 from daskinterp.model.parts import Parts
 from daskinterp.signals.signal_set import Names, SignalSet
-from daskinterp.terms.base import Term
+from daskinterp.terms.base import Term, per_component
 from daskinterp.workers import Workers, active_workers
 
 
@@ -96,17 +98,31 @@ def fit(
     return Model(with_weights_held(fit_matched(matched, active_workers())))
 
 
-def fit_matched(matched: Matched, workers: Workers, kept: KeptMoments | None = None) -> Parts:
-    """Large weights may still be lazy. `kept` has the moments that earlier fits took, and gets the new ones."""
+def fit_matched(matched: Matched, workers: Workers, kept: KeptMoments | None = None, validate: bool = False) -> Parts:
+    """Large weights may still be lazy. `kept` has the moments that earlier fits took, and gets the new ones.
+
+    `validate` asks for the held-out estimates of the nodes, which take another pass.
+    """
     bounds = parse_bounds(matched.method.options.bounds, matched.x, matched.inputs.double.kind == "c")
     for cost in fit_costs(matched, workers):
         cost.check(workers)
     picks = pick_groups(matched, workers)
     stack, solved = _fit_shared(thinned(matched, picks), workers, kept)
-    if not matched.y.group_dims:
-        return assemble(stack, solved, bounds)
-    solved, own = fit_groups(stack, solved, picks)
-    return assemble(stack, solved, bounds, own)
+    solved, own = fit_groups(stack, solved, picks) if matched.y.group_dims else (solved, None)
+    parts = assemble(stack, solved, bounds, own)
+    if (
+        not validate
+        or stack.where != "here"
+        or solved[0].solution.choice.term_nodes
+        or matched.inputs.double.kind == "c"
+    ):
+        return parts
+    found = held_out_estimates(
+        stack, solved, own.kernel if own else plain_kernel(stack, solved), own.tabulator if own else None
+    )
+    if found is not None and bounds is not None:
+        found = np.clip(found, *(per_component(bound, found) for bound in bounds))
+    return replace(parts, validation=found)
 
 
 def _fit_shared(matched: Matched, workers: Workers, kept: KeptMoments | None) -> tuple[Stack, list[Solved]]:

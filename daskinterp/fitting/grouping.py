@@ -44,11 +44,12 @@ _LEAST_OFFSET, _LEAST_STRANGENESS = 0.05, 1.25
 class OwnFit:
     grouping: Grouping
     table: xr.Variable  # lazy, if it takes another pass
-    errors: Errors
+    kernel: GroupSums
+    tabulator: Tabulator
 
     def stated_in(self, shared: Uncertainty) -> Uncertainty:
         """The errors of a typical group. The shape of the shared filter's errors is not theirs."""
-        errors, unit = self.errors, self.grouping.output_spread**2
+        errors, unit = self.tabulator.errors, self.grouping.output_spread**2
         plain = Uncertainty.plain(unit, np.ones(1), 1, 0)
         return replace(
             shared,
@@ -86,7 +87,7 @@ def fit_groups(stack: Stack, shared: list[Solved], picks: Mapping[str, Rows]) ->
             table = reduction.array(kernel, tabulator)
     grouping = replace(kernel.grouping, stranger=tabulator.errors.stranger, by_node=tabulator.by_node)
     grouping = replace(grouping, shares=_shares_over_record(grouping, whole, tabulator.filters))
-    return shared, OwnFit(grouping, xr.Variable((*TABLE_DIMS, *matched.y.group_dims), table), tabulator.errors)
+    return shared, OwnFit(grouping, xr.Variable((*TABLE_DIMS, *matched.y.group_dims), table), kernel, tabulator)
 
 
 def table_type(matched: Matched) -> np.dtype:

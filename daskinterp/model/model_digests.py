@@ -16,7 +16,7 @@ from daskinterp.model.parts import Parts
 def content_digest(parts: Parts, source: str) -> str:
     """The same for a refit that ends in the same model. `source` stands for the arrays that are too large to read."""
     large = parts.weights.nbytes > SMALL or bool(parts.weights.chunks)
-    groups = to_groups(parts)
+    groups = to_groups(replace(parts, validation=None))
     groups[""] = groups[""].drop_vars(["weights"] * large)
     chunked = [name for name, group in groups.items() if any(one.chunks for one in group.variables.values())]
     content = [group for name, group in groups.items() if name not in chunked]

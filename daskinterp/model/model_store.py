@@ -4,6 +4,7 @@ import json
 import math
 import zlib
 from dataclasses import asdict, replace
+from types import SimpleNamespace
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -171,6 +172,9 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         groups |= {
             f"{side}_factor": _chunked_group(getattr(parts.factors, side), None, 2) for side in ("left", "right")
         }
+    if parts.validation is not None:
+        root.attrs["validation"] = True
+        groups["validation"] = _arrays_group(SimpleNamespace(estimates=parts.validation))
     groups["uncertainty"] = _arrays_group(parts.uncertainty)
     groups |= {f"repair_{name}": _arrays_group(repair) for name, repair in parts.learned.repairs.items()}
     for number, learner in enumerate(terms_of_kind(fitted.terms, Learner)):
@@ -256,6 +260,7 @@ def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None
         missing=Missing(**attrs["missing"]),
         table=table,
         factors=factors,
+        validation=_arrays_from(source, "validation")["estimates"] if attrs.get("validation") else None,
     )
 
 

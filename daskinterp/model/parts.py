@@ -74,6 +74,7 @@ class Parts:
     missing: Missing
     table: xr.Variable | None = None  # of the groups' filters
     factors: Factors | None = None  # with them, the weights are the core that lies between
+    validation: Array | None = None  # (node, component of x, *samples): held-out estimates, for a table's report
 
     @property
     def zoned_nodes(self) -> list[Any]:

@@ -13,6 +13,8 @@ from pydantic import (
     TypeAdapter,
     ValidationError,
     ValidationInfo,
+    WrapValidator,
+    conlist,
     field_serializer,
     field_validator,
     model_validator,
@@ -21,6 +23,8 @@ from pydantic import (
 from daskinterp.cluster.kinds import ClusterConfig, LocalConfig, load_cluster, parse_cluster
 from daskinterp.errors import InputError, listing
 from daskinterp.methods.registry import METHODS
+from daskinterp.pipeline.table_keys import FILL_IN, TableKeys, unfilled
+from daskinterp.readers.formats import TABLE_SUFFIXES
 from daskinterp.settings.schema import (
     Count,
     Integer,
@@ -94,7 +98,7 @@ class Stored(Section):
         return redact(path)
 
 
-class InputConfig(Stored):
+class InputConfig(Stored, TableKeys):
     """An input. `variable` is a name, or a tuple of names that become the components."""
 
     variable: str | tuple[str, ...] | None = None
@@ -110,6 +114,18 @@ class InputConfig(Stored):
             raise ValueError("give a name or a list of names")
         return distinct(tuple(names)) if isinstance(value, list | tuple) else names[0]
 
+    @property
+    def is_table(self) -> bool:
+        return bool(self.table_keys) or self.location.name.lower().endswith(TABLE_SUFFIXES)
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if self.is_table and not (self.time and self.columns):
+            raise ValueError("a table needs `time` and `columns`. `daskinterp init` finds them for you")
+        if self.is_table and (stray := self.model_fields_set - {"path", "storage_options", *TableKeys.model_fields}):
+            raise ValueError(f"{listing(sorted(stray))} has no meaning for a table. Remove it")
+        return self
+
 
 class ReferenceConfig(InputConfig):
     """`at` says which of y's frames these are, counted from 0."""
@@ -123,6 +139,21 @@ class ReferenceConfig(InputConfig):
         ]
         | None
     ) = None
+
+
+def _one_or_several(kind: type[InputConfig]) -> WrapValidator:
+    """So that a fault is reported once, and not for each of the two forms."""
+    several: TypeAdapter[Any] = TypeAdapter(conlist(kind, min_length=1))
+
+    def validate(given: Any, _: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, list):
+            return kind.model_validate(given, context=info.context)
+        found = several.validate_python(given, context=info.context)
+        if not all(one.is_table for one in found):
+            raise ValueError("only tables can be listed. For several arrays, give a pattern as the path")
+        return tuple(found)
+
+    return WrapValidator(validate)
 
 
 class NetConfig(Section):
@@ -188,12 +219,14 @@ class Pipeline(Section):
     """A checked pipeline file, with every path made absolute."""
 
     version: Count = VERSION
-    observed: InputConfig
-    reference: ReferenceConfig | None = None
+    observed: Annotated[InputConfig | tuple[InputConfig, ...], _one_or_several(InputConfig)]
+    reference: Annotated[ReferenceConfig | tuple[ReferenceConfig, ...] | None, _one_or_several(ReferenceConfig)] = None
     model: Stored | None = None
     inputs: dict[Text, InputConfig] = Field(default_factory=dict)
     alpha: Names = ("alpha",)
     samples: Annotated[tuple[Text, ...], BeforeValidator(as_list), AfterValidator(distinct)] = ("sample",)
+    step: Text | None = None
+    window: Text | None = None
     net: NetConfig | None = None
     filter: FilterConfig = FilterConfig()
     estimate: EstimateConfig = EstimateConfig()
@@ -237,11 +270,37 @@ class Pipeline(Section):
             )
         return self
 
+    @model_validator(mode="after")
+    def _tables_alike(self) -> Self:
+        observed, reference = self.side("observed"), self.side("reference")
+        if reference and observed[0].is_table != reference[0].is_table:
+            raise ValueError(
+                "observed and reference must both be tables, or neither. `daskinterp ingest` makes a store of one"
+            )
+        if not observed[0].is_table and (stray := self.model_fields_set & {"step", "window"}):
+            raise ValueError(f"{listing(sorted(stray))} is for tables, and observed is none. Remove it")
+        if any(one.periods for one in observed) or len({repr(one.periods) for one in reference if one.periods}) > 1:
+            raise ValueError("give `periods` once, in reference")
+        if any(one.is_table for one in self.inputs.values()):
+            raise ValueError(
+                "inputs cannot be tables. List the table in observed, or make a store with `daskinterp ingest`"
+            )
+        for side in (observed, reference):
+            names = [name for one in side for name in one.columns or ()]
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise ValueError(
+                    f"two tables have a column {twice[0]!r}. Rename one, as in columns: {{new name: {twice[0]}}}"
+                )
+        return self
+
+    def side(self, role: str) -> tuple[InputConfig, ...]:
+        """The one input or the tables of "observed" or "reference"."""
+        return tuple(filter(None, as_list(getattr(self, role))))
+
     @property
-    def stored_inputs(self) -> dict[str, InputConfig]:
-        """By their roles."""
-        found = {"observed": self.observed} | ({"reference": self.reference} if self.reference else {})
-        return found | {f"inputs.{name}": config for name, config in self.inputs.items()}
+    def stored(self) -> list[Stored]:
+        """All that a run reads."""
+        return [*self.side("observed"), *self.side("reference"), *self.inputs.values(), *filter(None, [self.model])]
 
 
 def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
@@ -254,6 +313,10 @@ def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
     # First, since a newer file may well have keys that are unknown here.
     if isinstance(version := data.get("version"), int | float) and version > VERSION:
         raise InputError(f"{file} has version {version}, and this daskinterp reads {VERSION}. Upgrade it.")
+    if keys := unfilled(data):
+        raise InputError(
+            f"{file} still has {FILL_IN} for {listing(keys, 16)}. The comment beside each says what to write there."
+        )
     pipeline = validated(Pipeline.model_validate, data, file)
     pipeline._file = file
     return pipeline

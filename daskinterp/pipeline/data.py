@@ -17,9 +17,11 @@ from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
 from daskinterp.model.model_store import read_parts
 from daskinterp.model.parts import Parts
-from daskinterp.pipeline.config import Pipeline
+from daskinterp.pipeline.config import InputConfig, Pipeline
 from daskinterp.pipeline.named_input import NamedInput
 from daskinterp.pipeline.pairing import paired, with_roles
+from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.table_inputs import TableInputs
 from daskinterp.readers.calibration import FRAME, Calibration
 from daskinterp.readers.frames.frame_cache import FrameCache
 from daskinterp.signals.signal_set import SignalSet
@@ -36,15 +38,17 @@ class Data:
     given: Pipeline
     allow_import: bool = False
     opened: dict[str, NamedInput] | None = None
+    ingested: TableInputs | None = None
 
     @cached_property
     def pipeline(self) -> Pipeline:
         """With the `alpha` and `samples` that follow from pictures."""
-        observed = self.sources["observed"]
         if self.saved:
             layout = self.saved.layout
             return self.given.model_copy(update={"alpha": layout.alpha, "samples": layout.samples})
-        if observed.is_pictures:
+        if self.tables:
+            return self.given.model_copy(update=self.tables.roles)
+        if (observed := self.sources["observed"]).is_pictures:
             return with_roles(self.given, observed)
         if self.sources["reference"].cache and "alpha" not in self.given.model_fields_set:
             return with_roles(self.given, observed) if FRAME in observed.open().dims else self.given
@@ -52,9 +56,26 @@ class Data:
 
     @cached_property
     def sources(self) -> dict[str, NamedInput]:
-        return self.opened or {
-            role: NamedInput(role, one, self.given) for role, one in self.given.stored_inputs.items()
-        }
+        configs = {role: side[0] for role in ("observed", "reference") if (side := self.given.side(role))}
+        if self.tables:
+            store = self.tables.store
+            stored = InputConfig.model_construct(path=store.url, storage_options=store.storage_options)
+            configs = {
+                role: stored.model_copy(update={"variable": name}) for role, name in zip(configs, "yx", strict=False)
+            }
+        configs |= {f"inputs.{name}": config for name, config in self.given.inputs.items()}
+        return self.opened or {role: NamedInput(role, config, self.given) for role, config in configs.items()}
+
+    @cached_property
+    def tables(self) -> TableInputs | None:
+        """If the pipeline names any. Nothing can be opened until they are ingested."""
+        if self.ingested or not self.given.side("observed")[0].is_table:
+            return self.ingested
+        return TableInputs(self.given, Output(self.given.output.location).work)
+
+    @property
+    def is_ingested(self) -> bool:
+        return all(one.is_current for one in filter(None, [*self.caches, self.tables]))
 
     @cached_property
     def saved(self) -> Parts | None:
@@ -68,7 +89,7 @@ class Data:
 
     def reopened(self) -> "Data":
         """After an ingest. The files are not looked at again, so a folder may go on growing."""
-        return Data(self.given, self.allow_import, self.sources)
+        return Data(self.given, self.allow_import, None if self.tables else self.sources, self.tables)
 
     @cached_property
     def y(self) -> SignalSet:
@@ -76,8 +97,7 @@ class Data:
 
     @cached_property
     def x(self) -> SignalSet:
-        assert self.given.reference is not None
-        return self._open("reference", self.given.reference.at)
+        return self._open("reference", getattr(self.sources["reference"].config, "at", None))
 
     @cached_property
     def arrays(self) -> dict[str, xr.DataArray]:

@@ -16,10 +16,10 @@ class Progress:
     def started(self, stage: str) -> None:
         log.info("%s: started", stage)
 
-    def advanced(self, stage: str, done: int, total: int) -> None:
+    def advanced(self, stage: str, done: int, total: int, unit: str = "chunks") -> None:
         if time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-            log.info("%s: %d of %d %s", stage, done, total, "frames" if stage == "ingest" else "chunks")
+            log.info("%s: %d of %d %s", stage, done, total, unit)
 
     def finished(self, stage: str, seconds: float) -> None:
         log.info("%s: done in %.1f s", stage, seconds)

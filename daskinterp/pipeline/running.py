@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -25,6 +26,7 @@ from daskinterp.pipeline.stages.currency import AMPLE, Currency
 from daskinterp.pipeline.stages.exporting import check_results
 from daskinterp.pipeline.stages.ingesting import ingest
 from daskinterp.pipeline.stages.sequence import Stages
+from daskinterp.pipeline.table_inputs import TableInputs
 from daskinterp.signals.labels import label_texts
 from daskinterp.storage.locations import Location
 from daskinterp.storage.lock import lock_holder, output_lock
@@ -49,7 +51,8 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
     if "apply" not in wanted:
         _need_a_fit(data)
     planned = _planned_workers(data)
-    plan_of(data, planned).check()
+    if not data.tables or data.is_ingested:
+        plan_of(data, planned).check()
     with (
         output_lock(output.folder) as lock,
         cluster_on_demand(data, [*data.locations, output.work]) as start,
@@ -57,7 +60,7 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         output.claim()
         if ingested := ingest(data, output, progress, lock.check):
             data = data.reopened()
-            plan_of(data, planned).check()  # a video's length is certain only now
+            plan_of(data, planned).check()  # the size of a table, or of a video, is certain only now
         currency = Currency(data, output)
 
         @functools.cache
@@ -87,6 +90,7 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         return {
             "output": str(output.folder),
             "ran": ingested | stages.ran,
+            **({"warnings": data.tables.notices} if data.tables else {}),
             "net": {
                 "nodes": label_texts(data.x.labels(nodes)),
                 "space": net.get("space"),
@@ -125,6 +129,18 @@ def plan_of(data: Data, workers: Workers) -> Plan:
     return replace(plan, stages=[*earlier, replace(last, written=written)])
 
 
+@contextmanager
+def with_tables_read(data: Data) -> Iterator[Data]:
+    """For a plan, which leaves the output alone: tables that no run has ingested go to a scratch folder."""
+    if not data.tables or data.tables.is_current:
+        yield data
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        tables = TableInputs(data.given, Location(folder))
+        tables.refresh(lambda *_: None)
+        yield Data(data.given, data.allow_import, None, tables)
+
+
 def as_workers(resources: Resources) -> Workers:
     return Workers(resources.workers, resources.threads, resources.memory_bytes or MEMORY_LIMIT)
 
@@ -133,7 +149,7 @@ def select_and_suggest(data: Data, count: int, space: str | None, progress: Prog
     """Say where to measure next, and choose the net once there are references enough for it."""
     _need_a_fit(data)
     output = Output.checked(data.pipeline)
-    if not all(cache.is_current for cache in data.caches):
+    if not data.is_ingested:
         with output_lock(output.folder) as lock:
             output.claim()
             ingest(data, output, progress, lock.check)
@@ -169,7 +185,7 @@ def status(data: Data) -> dict[str, Any]:
     output = Output.checked(data.pipeline)
     currency, records = Currency(data, output), output.stages()
     checks: dict[str, Callable[[], bool]] = {
-        **({"ingest": lambda: all(cache.is_current for cache in data.caches)} if data.caches else {}),
+        **({"ingest": lambda: data.is_ingested} if data.caches or data.tables else {}),
         "select": lambda: currency.nodes() is not None,
         "fit": lambda: currency.model_store() is not None,
         "apply": lambda: currency.applying.is_done(),

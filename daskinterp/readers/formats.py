@@ -16,11 +16,13 @@ FRAME_READERS: dict[str, tuple[str, ...]] = {
     "frames.video:video_frames": VIDEO_SUFFIXES,
 }
 
-#: Each takes a file and the `TableOptions`, and is a `Table`.
+#: Each takes a file and the `TableForm`, and is a `Table`.
 TABLE_READERS: dict[str, tuple[str, ...]] = {
     "tables.parquet:ParquetTable": (".parquet", ".pq"),
-    "tables.delimited:DelimitedTable": (".csv", ".tsv", ".txt", ".gz"),
+    "tables.workbook:WorkbookTable": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+    "tables.delimited:DelimitedTable": (".csv", ".tsv", ".txt", ".dat", ".gz"),
 }
+TABLE_SUFFIXES = tuple(suffix for suffixes in TABLE_READERS.values() for suffix in suffixes)
 
 
 def reader_of(name: str, readers: Mapping[str, tuple[str, ...]]) -> Any:

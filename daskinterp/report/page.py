@@ -18,6 +18,9 @@ from daskinterp.report.caveats import caveats
 from daskinterp.report.error_curves import ErrorCurves
 from daskinterp.report.excerpts import Comparison
 from daskinterp.report.pictures import error_picture, group_picture, signal_pictures
+from daskinterp.report.table_section import agreement_tables, pairs_picture, record_picture
+from daskinterp.scores.pairs import Pairs
+from daskinterp.signals.signal_set import SignalSet
 from daskinterp.storage.redaction import redact
 from daskinterp.version import __version__
 
@@ -33,6 +36,8 @@ def render_report(
     estimate: xr.DataArray,
     errors: xr.Dataset,
     band: tuple[xr.DataArray, xr.DataArray] | None = None,
+    untested: xr.DataArray | None = None,
+    pairs: Pairs | None = None,
     metrics: Mapping[str, Any],
     seconds: Mapping[str, float],
     warnings: Sequence[str],
@@ -46,6 +51,15 @@ def render_report(
 
     signals = _attempt("signals", lambda: signal_pictures(comparison(), curves()), notices)
     along_alpha = _attempt("errors", lambda: error_picture(curves()), notices)
+    record = scatter = None
+    if pairs:
+        y = SignalSet.wrap(observed, "y", layout.alpha, layout.samples, layout.group_dims)
+        arrays = {"estimate": estimate, "reference": reference} | dict(
+            zip(("lower", "upper"), band or (), strict=False)
+        )
+        arrays |= {} if untested is None else {"untested": untested}
+        record = _attempt("whole record", lambda: record_picture(arrays, y, pairs), notices)
+        scatter = _attempt("estimate against the reference", lambda: pairs_picture(pairs), notices)
     is_grid = len(layout.group_dims) > 1 and metrics["groups"]["count"] > tables.MOST_GROUPS
     group_map = _attempt("groups' errors", lambda: group_picture(errors), notices) if is_grid else None
     candidates, term_sets = tables.candidates(model)
@@ -66,6 +80,9 @@ def render_report(
         metrics=metrics,
         warnings=notices,
         caveats=caveats(metrics),
+        record=record,
+        scatter=scatter,
+        agreements=agreement_tables(metrics["table"]) if "table" in metrics else [],
         signals=signals,
         script=script if any(picture.wipe for picture in signals or ()) else None,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

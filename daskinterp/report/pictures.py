@@ -30,14 +30,16 @@ class Picture:
     wipe: Wipe | None = None
 
 
+def both_widths(draw: Callable[[float], Figure], note: str = "") -> Picture:
+    return Picture(_data_url(draw, NARROW), _data_url(draw, WIDE), note=note)
+
+
 def error_picture(curves: ErrorCurves) -> Picture:
-    draw = partial(draw_errors, curves)
-    return Picture(_data_url(draw, NARROW), _data_url(draw, WIDE))
+    return both_widths(partial(draw_errors, curves))
 
 
 def group_picture(errors: xr.Dataset) -> Picture:
-    draw = partial(draw_maps, group_maps(errors))
-    return Picture(_data_url(draw, NARROW), _data_url(draw, WIDE))
+    return both_widths(partial(draw_maps, group_maps(errors)))
 
 
 def signal_pictures(comparison: Comparison, curves: ErrorCurves) -> list[Picture]:

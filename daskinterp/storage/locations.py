@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from zarr.abc.store import Store
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+(://|::)", re.IGNORECASE)
+_MANY_MATCHES = 100
 
 
 class Location:
@@ -148,7 +149,14 @@ class Location:
     def _real_paths(self) -> set[str]:
         if self.is_local:
             matches = glob.glob(self.url, recursive=True)
-            return {"file:" + os.path.realpath(path).replace(os.sep, "/") for path in [self.url, *matches]}
+            # A match that is no link lies where the pattern does, or in a folder that a link leads to.
+            folders = {os.path.join(os.path.dirname(path), os.path.basename(self.url)) for path in matches}
+            paths = (
+                [self.url, *folders, *filter(os.path.islink, matches)]
+                if len(matches) > _MANY_MATCHES
+                else [self.url, *matches]
+            )
+            return {"file:" + os.path.realpath(path).replace(os.sep, "/") for path in paths}
         return {re.sub("^s3a:", "s3:", re.sub("^gcs:", "gs:", str(self).rpartition("::")[2]))}
 
     def _split(self) -> tuple[str, str]:

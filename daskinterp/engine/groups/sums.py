@@ -47,18 +47,18 @@ class GroupSums:
             np.argmax(geometry.node_rows == rows[:, None], axis=1),
         )
         if not self.by_node:
-            return _products(self._columns(block, rows, nodes, box, groups), apart=False)
+            return _products(self.columns(block, rows, nodes, box, groups), apart=False)
         sums, axis = np.zeros((groups, *self.shape)), geometry.section_axis
         edges = section_edges(list(geometry.samples.values())[axis], self.sections)
         for section, span in enumerate(itertools.pairwise(edges)):
             part = boxes.overlap(box, (*box[:axis], slice(*span), *box[axis + 1 :]))
             if boxes.size_of(part):
                 sums[:, nodes * self.sections + section] = _products(
-                    self._columns(block, rows, nodes, part, groups), True
+                    self.columns(block, rows, nodes, part, groups), True
                 )
         return sums
 
-    def _columns(self, block: Block, rows: Rows, nodes: Rows, box: Box, groups: int) -> Array:
+    def columns(self, block: Block, rows: Rows, nodes: Rows, box: Box, groups: int) -> Array:
         """(column, signal, output, group, sample), with zeros for a sample that lacks x or the shared estimate."""
         grouping, (_, outputs, size, _) = self.grouping, self.shape
         *terms, x = block.values_to_fit([*self.terms, REFERENCE], rows, box)

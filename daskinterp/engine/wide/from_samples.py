@@ -13,13 +13,16 @@ from daskinterp.algebra.moments import Moments, pool
 from daskinterp.algebra.sample_space import Core, SampleSpace, orthogonal_bases, orthogonal_parts, term_core
 from daskinterp.algebra.selection.evidence import Evidence, Filters, Fold, Mixture, Order
 from daskinterp.algebra.selection.validation import nodes_of_terms
+from daskinterp.algebra.wiener import Setting
 from daskinterp.arrays import Array
 from daskinterp.engine.application.factors import Factors
 from daskinterp.engine.blas import on_one_thread
-from daskinterp.engine.graph import Graph
+from daskinterp.engine.graph import Graph, inline
 from daskinterp.engine.wide.from_tiles import held_array
 from daskinterp.engine.wide.grams import GramPass, Products
 from daskinterp.terms.base import OBSERVED
+
+Priors = dict[Setting, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,9 @@ class FromSamples:
                 own._spread(np.ones(len(own.entries), bool)),
                 own._spread(evidence.distances(node), np.inf),
             )
-            core = graph.add("solve", on_one_thread, _core, space, usable, [distances], np.ones(1), mixture)
+            core = graph.add(
+                "solve", on_one_thread, _core, space, usable, [distances], np.ones(1), mixture, inline(dict)
+            )
             found += [
                 graph.add("weights", _side_by_side, core, list(terms)),
                 graph.add("intercepts", operator.getitem, core, slice(1, 3)),
@@ -189,18 +194,20 @@ class FromSamples:
         return Factors(right, left, mean, precision, centre.reshape(left.shape[2:]), through)
 
 
-def _core(space: SampleSpace, usable: Array, distances: list[Array], shares: Array, mixture: Mixture) -> Core:
+def _core(
+    space: SampleSpace, usable: Array, distances: list[Array], shares: Array, mixture: Mixture, priors: Priors
+) -> Core:
     total = Core(np.zeros(()), np.zeros(()), 0.0)
     for share, apart in zip(shares, distances, strict=True):
         for setting, (of_setting,) in zip(mixture.settings, mixture.shares, strict=True):
-            total = total.plus(share * of_setting, space.solve(usable, apart, setting))
+            total = total.plus(share * of_setting, space.solve(usable, apart, setting, priors))
     return total
 
 
 def _residuals(
     space: SampleSpace, usable: Array, distances: list[Array], shares: Array, test: Array, mixture: Mixture
 ) -> Array:
-    return space.residuals(_core(space, usable, distances, shares, mixture), test)
+    return space.residuals(_core(space, usable, distances, shares, mixture, {}), test)
 
 
 def _errors(
@@ -212,7 +219,8 @@ def _errors(
     test: Array,
     mixtures: Sequence[Mixture],
 ) -> list[float]:
-    found = (_residuals(space, usable, distances, shares, test, mixture) for mixture in mixtures)
+    priors: Priors = {}
+    found = (space.residuals(_core(space, usable, distances, shares, one, priors), test) for one in mixtures)
     return [max(np.vdot(one, of_outputs @ one).real, 0) / len(test) for one in found]
 
 

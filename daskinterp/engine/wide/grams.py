@@ -113,7 +113,7 @@ class GramPass:
         extracts = {side: one.footprint(self._read(side), self.rows, one.all_samples) for side, one in reads.items()}
         grams = (len(self.terms) * (1 + 2 * self.for_paper) + 4 * self.mixes_y + 1) * size**2 * itemsize
         reading = max(one.held + one.scratch + one.blocks for one in extracts.values()) + 4 * _MOST_VALUES * itemsize
-        memory = max(reading + 5 * grams, (8 + 10 * len(self.terms) * (1 + self.mixes_y)) * size**2 * itemsize)
+        memory = max(reading + 5 * grams, (8 + 20 * len(self.terms) * (1 + self.mixes_y)) * size**2 * itemsize)
         columns = len(self.terms) * geometry.width(OBSERVED) + geometry.width(REFERENCE)
         driver = IDLE_WORKER + 3 * grams + columns * itemsize * (8 * len(self.rows) * self.sections + 30)
         tasks, read = (

@@ -50,7 +50,7 @@ class Output:
     def checked(cls, pipeline: Pipeline) -> Self:
         """Refuse a folder in which a run could damage something. This only reads."""
         output = cls(folder := pipeline.output.location)
-        for source in (*pipeline.stored_inputs.values(), *filter(None, [pipeline.model])):
+        for source in pipeline.stored:
             if folder.overlaps(source.location):
                 raise InputError(f"The output {folder} overlaps the input {source.location}. Choose a separate folder.")
         if obstacle := _obstacle(folder):

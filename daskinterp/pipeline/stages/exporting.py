@@ -32,5 +32,9 @@ def export(name: str, data: Data, output: Output) -> None:
     kind, _, bound = name.partition(" ")
     if kind in PICTURE_KINDS:
         export_pictures(kind, output.estimate, output.exports[name], data.calibration, bound or VARIABLE)
+    elif kind == "netcdf":
+        export_netcdf(output.estimate, output.exports[name])
     else:
-        {"netcdf": export_netcdf, "csv": export_csv}[kind](output.estimate, output.exports[name])
+        steps = data.tables.steps if data.tables else None
+        span = (np.datetime64(steps["first"], "us"), np.datetime64(steps["last"], "us")) if steps else None
+        export_csv(output.estimate, output.exports[name], span=span)

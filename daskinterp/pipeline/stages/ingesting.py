@@ -1,4 +1,4 @@
-"""The ingest stage: files of frames become signal stores in the output's work folder."""
+"""The ingest stage: tables and files of frames become signal stores in the output's work folder."""
 
 import itertools
 import time
@@ -9,6 +9,7 @@ from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.named_input import INGESTED
 from daskinterp.pipeline.progress import Progress
 from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.table_inputs import STORE, SUMS
 
 _SECONDS_BETWEEN_CHECKS = 1.0
 
@@ -16,29 +17,35 @@ _SECONDS_BETWEEN_CHECKS = 1.0
 def ingest(data: Data, output: Output, progress: Progress, check_lock: Callable[[], None]) -> dict[str, Any]:
     """With the lock held. Returns the stage's record by its name, if it ran; `data` must then be reopened."""
     used = {source.cache.store.name for source in data.sources.values() if source.cache}
+    used |= {STORE, SUMS} if data.tables else set()
     for name in output.work.children():
         if name.startswith(INGESTED) and name not in used:
             output.discard(output.work / name)
     stale = [cache for cache in data.caches if not cache.is_current]
-    if not stale:
-        if data.caches:
+    if data.is_ingested:
+        if data.caches or data.tables:
             progress.skipped("ingest")
         return {}
     total = sum(next(iter(cache.survey.sizes.values())) for cache in stale)
     counter, started = itertools.count(1), time.monotonic()
     checked = started
 
-    def advanced() -> None:
+    counts: dict[str, int] = {}
+
+    def advanced(done: int, total: int, unit: str) -> None:
         nonlocal checked
         if time.monotonic() > checked + _SECONDS_BETWEEN_CHECKS:
             check_lock()
             checked = time.monotonic()
-        progress.advanced("ingest", next(counter), total)
+        counts[unit] = done
+        progress.advanced("ingest", done, total, unit)
 
     progress.started("ingest")
+    if data.tables and not data.tables.is_current:
+        data.tables.refresh(lambda done, files: advanced(done, files, "files"))
     for cache in stale:
-        cache.refresh(advanced)
-    facts = {"frames": next(counter) - 1, "seconds": round(time.monotonic() - started, 3)}
+        cache.refresh(lambda: advanced(next(counter), total, "frames"))
+    facts = {**counts, "seconds": round(time.monotonic() - started, 3)}
     output.record("ingest", **facts)
     progress.finished("ingest", facts["seconds"])
     return {"ingest": facts}

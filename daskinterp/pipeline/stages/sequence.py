@@ -2,7 +2,6 @@
 
 import json
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskinterp.errors import DaskinterpWarning, warn
+from daskinterp.errors import caught_warnings, warn
 from daskinterp.exports.ends import open_values
 from daskinterp.fitting.fit import fit_matched
 from daskinterp.fitting.kept_moments import KeptMoments
 from daskinterp.model import model_store
+from daskinterp.model.model import Model
 from daskinterp.model.model_digests import content_digest
 from daskinterp.pipeline.progress import Progress
 from daskinterp.pipeline.resume.output import export_names
@@ -22,8 +22,11 @@ from daskinterp.pipeline.stages import exporting, netting
 from daskinterp.pipeline.stages.accounting import account
 from daskinterp.pipeline.stages.currency import Currency
 from daskinterp.pipeline.stages.scoring import measure_errors, stated_figures, summarise
+from daskinterp.pipeline.table_inputs import STEPS
+from daskinterp.scores.agreement import table_figures
 from daskinterp.scores.coverage import coverage
-from daskinterp.storage.estimate_store import LOWER, UPPER, VARIABLE
+from daskinterp.scores.pairs import Pairs, held_out_pairs, is_table
+from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER, VARIABLE
 from daskinterp.storage.groups import open_group, root_attributes, write_groups
 from daskinterp.storage.replacing import publish, staged
 from daskinterp.workers import Workers
@@ -59,16 +62,15 @@ class Stages:
         assert nodes is not None
         kept = KeptMoments(self._output.moments, self._data.signatures_at_fit, self._is.layout_fingerprint)
         with self._stage("fit", self._is.fit_fingerprint) as facts:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", DaskinterpWarning)
-                parts = fit_matched(self._data.matched(nodes), workers, kept)
-            facts["warnings"] = [str(one.message) for one in caught if one.category is DaskinterpWarning]
+            with caught_warnings() as facts["warnings"]:
+                parts = fit_matched(self._data.matched(nodes), workers, kept, validate=is_table(self._data.y))
             for message in facts["warnings"]:
                 warn(message)
             digest = content_digest(parts, self._is.fit_fingerprint)
             self._output.next_model.remove()
+            steps = {STEPS: self._data.tables.steps} if self._data.tables else {}
             model_store.write_parts(
-                parts, self._output.next_model, False, fingerprint=self._is.fit_fingerprint, digest=digest
+                parts, self._output.next_model, False, fingerprint=self._is.fit_fingerprint, digest=digest, **steps
             )
             kept.tidy()
 
@@ -109,6 +111,8 @@ class Stages:
                 held_out = np.flatnonzero(~errors.is_node.transpose(*self._data.x.alpha_dims).values)
                 inside = coverage(*band, self._data.x, held_out)
                 metrics["interval"] = {"level": self._data.pipeline.interval, "held_out_coverage": inside}
+            if is_table(self._data.y):
+                metrics["table"] = table_figures(self._pairs(model))
             self._output.report.remove()
             self._output.metrics.remove()
             with staged(self._output.errors) as draft:
@@ -148,10 +152,15 @@ class Stages:
                 reference=self._data.x.array,
                 estimate=self._estimate(),
                 band=self._band(),
+                untested=self._estimate(UNTESTED) if self._data.pipeline.interval else None,
                 errors=open_group(self._output.errors),
                 metrics=json.loads(self._output.metrics.read_bytes()),
+                pairs=self._pairs(self._is.model()) if is_table(self._data.y) else None,
                 seconds={stage: record["seconds"] for stage, record in records.items() if "seconds" in record},
-                warnings=records.get("fit", {}).get("warnings", []),
+                warnings=[
+                    *(self._data.tables.notices if self._data.tables else ()),
+                    *records.get("fit", {}).get("warnings", []),
+                ],
             )
             self._output.report.write_bytes(page.encode())
 
@@ -168,6 +177,9 @@ class Stages:
 
     def _estimate(self, variable: str = VARIABLE) -> xr.DataArray:
         return open_values(self._output.estimate, variable, self._data.pipeline.alpha)
+
+    def _pairs(self, model: Model) -> Pairs:
+        return held_out_pairs(model, self._data.y, self._data.x, self._estimate(), self._data.referenced)
 
     def _band(self) -> tuple[xr.DataArray, xr.DataArray] | None:
         return (self._estimate(LOWER), self._estimate(UPPER)) if self._data.pipeline.interval else None

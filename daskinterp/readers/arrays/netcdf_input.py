@@ -114,7 +114,7 @@ def _is_classic(location: Location) -> bool:
         return False
     raise InputError(
         f"{location} is not zarr, netCDF or HDF5, nor named as TIFF, an image, a video or .npy. "
-        "Convert a table with 'daskinterp ingest' first."
+        "If it is a table, give its `time` and `columns`."
     )
 
 

@@ -42,7 +42,7 @@ def signal_signatures(
 
 def store_signature(store: Location) -> str:
     """A text that changes when any file of a store does."""
-    return str(sum(_digest(key + stamp) for key, stamp in _listing(store)))
+    return str(sum(_digest(key + stamp) for key, stamp in listing_of(store)))
 
 
 def _piece_signatures(file: OpenFile, alpha_dims: list[Hashable]) -> np.ndarray:
@@ -94,13 +94,14 @@ def _chunk_signatures(reader: ZarrReader, stored: xr.Variable, alpha_dims: list[
 
 def _chunk_digests(folder: Location, ndim: int) -> Iterator[tuple[int, ...]]:
     """Each chunk file's position in the grid, followed by its digest."""
-    for key, stamp in _listing(folder):
+    for key, stamp in listing_of(folder):
         cell = key.replace(".", "/").removeprefix("c/").split("/")
         if len(cell) == ndim and all(map(str.isdecimal, cell)):
             yield *map(int, cell), _digest(key + stamp)
 
 
-def _listing(folder: Location) -> Iterator[tuple[str, str]]:
+def listing_of(folder: Location) -> Iterator[tuple[str, str]]:
+    """Each file at any depth, by its path within the folder, with its stamp."""
     if folder.is_local:
         yield from _walk(folder.path, "")
         return
@@ -117,14 +118,14 @@ def _walk(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
             if entry.is_dir():
                 yield from _walk(entry.path, f"{prefix}{entry.name}/")
             else:
-                yield prefix + entry.name, _local_stamp(entry.stat())
+                yield prefix + entry.name, local_stamp(entry.stat())
 
 
 def file_stamp(file: Location) -> str:
-    return _local_stamp(os.stat(file.path)) if file.is_local else _remote_stamp(file.fs.info(file.path))
+    return local_stamp(os.stat(file.path)) if file.is_local else _remote_stamp(file.fs.info(file.path))
 
 
-def _local_stamp(status: os.stat_result) -> str:
+def local_stamp(status: os.stat_result) -> str:
     return f" {status.st_size} {status.st_mtime_ns}"
 
 

@@ -62,6 +62,12 @@ def open_file(
     return OpenFile(location, stored, coords)
 
 
+def data_variables(location: Location) -> list[str]:
+    """Those at the top of a file that could hold signals."""
+    with _variables(location, "") as variables:
+        return _data_variables(variables)
+
+
 @contextmanager
 def _variables(location: Location, group: str) -> Iterator[dict[str, xr.Variable]]:
     try:
@@ -73,7 +79,7 @@ def _variables(location: Location, group: str) -> Iterator[dict[str, xr.Variable
         elif location.exists():
             raise InputError(
                 f"{location} is a folder but not a zarr store. Give netCDF files as a pattern, such as "
-                f"'{location}/*.nc', or name a folder of images."
+                f"'{location}/*.nc', or name a folder of images. For tables, give their `time` and `columns`."
             )
         else:
             raise InputError(f"{location} does not exist. Check the path.")

@@ -1,70 +1,77 @@
-"""The parsed rows of a table, held on disk, because their order and their span show only at the end."""
+"""The parsed rows of some files, held on disk, because their order and their span show only at the end."""
 
+import tempfile
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack
 from typing import IO
 
 import numpy as np
 
-from daskinterp.errors import InputError
-from daskinterp.readers.tables.columns import Batch, Table
-from daskinterp.readers.tables.numbers import NumberReader, detect_decimal
-from daskinterp.readers.tables.table_options import TableOptions
-from daskinterp.readers.tables.timestamps import NOT_A_TIME, TimestampReader
+from daskinterp.errors import StorageError
+from daskinterp.readers.tables.rows import Rows
+from daskinterp.readers.tables.timestamps import DAY
 
-TimedRows = tuple[np.ndarray, np.ndarray, np.ndarray]  # lines, times, and values (row, column)
+ROWS_AT_ONCE = 2**18
 
 
 class Records:
-    """Parses a whole table into a scratch file, and hands back its rows by time."""
+    """Takes batches of rows, and hands them back by runs of whole days. A lone batch stays in memory."""
 
-    def __init__(self, table: Table, options: TableOptions, scratch: IO[bytes]) -> None:
-        self.source, self._options, self._scratch = table.source, options, scratch
-        self._dtype = np.dtype([("line", "i8"), ("times", "i8", 2), ("values", "f8", len(options.value_columns))])
-        self._batches: list[tuple[int, int, np.ndarray, np.ndarray]] = []  # offset, size, earliest, latest
-        with closing(table.batches(quiet=True)) as batches:
-            decimal = options.decimal or detect_decimal(batches, len(options.time), table.usual_decimal, self.source)
-        numbers = NumberReader(self.source, decimal, options.missing)
-        timestamps = TimestampReader(self.source, options.day_first, options.time_format)
-        with closing(table.batches()) as batches:
-            for batch in batches:
-                self._append(self._parse(batch, numbers, timestamps))
-        if not self._batches:
-            raise InputError(f"{self.source} has no rows of data under its header. Check the file.")
-        self._order = timestamps.settled_order()
-        self.zoned = timestamps.gives_utc
+    def __init__(self) -> None:
+        self._stack, self._days = ExitStack(), Counter[int]()
+        self._scratch: IO[bytes] | None = None
+        self._latest: Rows | None = None
+        self._stored: list[tuple[int, int, int]] = []  # offset, first day, last day
 
-    def between(self, start: float, end: float) -> Iterator[TimedRows]:
-        """The rows with start <= time < end, in batches, in the order of the file."""
-        for offset, size, earliest, latest in self._batches:
-            if latest[self._order] < start or earliest[self._order] >= end:
-                continue
-            self._scratch.seek(offset)
-            records = np.frombuffer(self._scratch.read(size), self._dtype)
-            times = records["times"][:, self._order]
-            if (inside := (start <= times) & (times < end)).any():
-                yield records["line"][inside], times[inside], records["values"][inside]
+    def __len__(self) -> int:
+        return self._days.total()
 
-    def _parse(self, batch: Batch, numbers: NumberReader, timestamps: TimestampReader) -> np.ndarray:
-        time_cells, value_cells = np.hsplit(batch.cells, [len(self._options.time)])
-        times = timestamps.read(time_cells, batch.lines)
-        dated = (times != NOT_A_TIME).any(axis=1)
-        # Units, notes, blank rows and repeated headers have neither a time nor a number: nothing is lost.
-        for row in np.flatnonzero(~dated):
-            if any(map(numbers.is_number, value_cells[row])):
-                raise InputError(
-                    f"{self.source}, line {batch.lines[row]}: {' '.join(time_cells[row])[:60]!r} is not a "
-                    "date and time. Mend or remove the row, or give --time-format: a strptime format, "
-                    "'unix', 'unix-ms' or 'excel'. A zone must be Z, UTC or an offset: names such as CST are ambiguous."
-                )
-        records = np.empty(dated.sum(), self._dtype)
-        records["line"], records["times"] = batch.lines[dated], times[dated]
-        for column, name in enumerate(self._options.value_columns):
-            records["values"][:, column] = numbers.column(value_cells[dated, column], records["line"], name)
-        return records
+    def add(self, rows: Rows) -> None:
+        if len(rows.times):
+            if self._latest is not None:
+                self._store(self._latest)
+            days = rows.times // DAY
+            starts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
+            distinct, which = np.unique(days[starts], return_inverse=True)
+            counts = np.bincount(which, np.diff(starts, append=len(days))).astype(int)
+            self._days.update(dict(zip(distinct.tolist(), counts.tolist(), strict=True)))
+            self._latest = rows
 
-    def _append(self, records: np.ndarray) -> None:
-        if len(records):
-            times = records["times"]
-            self._batches.append((self._scratch.tell(), records.nbytes, times.min(axis=0), times.max(axis=0)))
-            self._scratch.write(records.tobytes())
+    def slabs(self) -> Iterator[Rows]:
+        """Each has its rows in the order in which they were read."""
+        if self._latest is not None and not self._stored:
+            yield self._latest
+            return
+        first, count, days = 0, 0, sorted(self._days)
+        for at, day in enumerate(days):
+            if (count := count + self._days[day]) >= ROWS_AT_ONCE or day == days[-1]:
+                yield Rows.joined([part for part in self._between(days[first], day) if len(part.times)])
+                first, count = at + 1, 0
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _between(self, first: int, last: int) -> Iterator[Rows]:
+        for offset, earliest, latest in self._stored:
+            if earliest <= last and latest >= first:
+                assert self._scratch is not None
+                self._scratch.seek(offset)
+                yield _within(Rows(*(np.load(self._scratch) for _ in Rows._fields)), first, last)
+        assert self._latest is not None
+        yield _within(self._latest, first, last)
+
+    def _store(self, rows: Rows) -> None:
+        try:
+            self._scratch = self._scratch or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            self._stored.append((self._scratch.seek(0, 2), rows.times.min() // DAY, rows.times.max() // DAY))
+            for part in rows:
+                np.save(self._scratch, part)
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write to {tempfile.gettempdir()}: {error}. Set TMPDIR to a folder with room."
+            ) from None
+
+
+def _within(rows: Rows, first: int, last: int) -> Rows:
+    return rows.at((rows.times >= first * DAY) & (rows.times < (last + 1) * DAY))

@@ -12,7 +12,7 @@ from daskinterp.errors import DaskinterpWarning, InputError
 from daskinterp.readers import signal_store
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.arrays.signatures import signal_signatures
-from daskinterp.readers.tables import delimited
+from daskinterp.readers.tables import delimited, records
 from daskinterp.readers.tables.table import ingest_table
 from daskinterp.readers.tables.table_options import TableOptions
 from tests.places import FIXTURES, ROOT
@@ -104,14 +104,13 @@ REFUSED = [
     (TABLE.replace("1300", "ERR"), {}, "line 3: 'ERR' in column 'Sensor A'"),
     (TABLE.replace("-3.5", "(3.5)"), {}, "line 2: .* in column 'Température' is not a finite"),
     (TABLE.replace("2024-03-12", "45363"), {}, "line 2.*--time-format.*'excel'"),
-    (TABLE.replace("1300", "inf"), {}, "line 3: 'inf'"),
+    (TABLE.replace("1300", "1e999"), {}, "line 3: '1e999'"),
     (TABLE.replace("1300", '"13,5"'), {}, "line 3.*--decimal"),
     (TABLE.replace("1300", "1300,5"), {}, "line 3: 6 fields"),
     (TABLE.replace("1300", '"1300'), {}, "line 3: a quote is never closed"),
     (HEADER.replace(",", ";") + "2024-03-12;00:00;1.234;2;3\n", {}, "line 2: in '1.234'.*--decimal"),
     (TABLE + "Total,,5,6,7\n", {}, "line 6: 'Total ' is not a date"),
     (TABLE.replace("14,00:00", "14,00:00Z"), {}, "line 5 has a time zone"),
-    (TABLE.replace("14,00:00", "14,00:07"), {}, "not evenly spaced"),
     (TABLE.replace("2024-03-14", "9999-03-14"), {}, "stray date"),
     (TABLE + "x" * 2**21, {}, "line 6: over 1048576 characters"),
     (TABLE.replace("\n", ",CO\n", 1), {}, "could be column 5 .* or column 6"),
@@ -136,13 +135,7 @@ def test_a_doubtful_table_is_refused_and_leaves_nothing(tmp_path, content, optio
     assert os.listdir(tmp_path) == ["log.csv"]
 
 
-def test_rows_that_end_early_are_reported(tmp_path):
-    with pytest.warns(DaskinterpWarning, match="line 4: rows end early"):
-        assert_is_the_sample(ingested(tmp_path, TABLE.replace(",2,\n", ",2\n")))
-
-
 def test_compressed_and_parquet_tables(tmp_path_factory):
-    pytest.importorskip("pyarrow")
     folder = tmp_path_factory.mktemp("gz")
     assert_is_the_sample(ingested(folder, gzip.compress(TABLE.encode()), "log.csv.gz"))
     frame = pd.read_csv(folder / "log.csv.gz")
@@ -213,6 +206,7 @@ def test_a_store_of_format_version_1_still_opens():
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "CELLS_PER_BATCH", 4000)
+    monkeypatch.setattr(records, "ROWS_AT_ONCE", 4000)
     monkeypatch.setattr(signal_store, "CHUNK_BYTES", 2**16)
     options = TableOptions(time=["t"], observed=["v"], window="day")
 

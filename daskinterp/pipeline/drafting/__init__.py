@@ -1,0 +1,1 @@
+"""Writing a first pipeline file from a look at the inputs."""
