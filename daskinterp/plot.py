@@ -21,9 +21,9 @@ _MOST_SIGNALS = 12
 
 
 def signals(
-    y: xr.DataArray,
-    estimate: xr.DataArray,
-    x: xr.DataArray | None = None,
+    y: xr.DataArray | xr.Dataset,
+    estimate: xr.DataArray | xr.Dataset,
+    x: xr.DataArray | xr.Dataset | None = None,
     *,
     alpha: Names = "alpha",
     samples: Names | None = "sample",

@@ -45,7 +45,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_the_pipeline_examples_are_valid(text, tmp_path, monkeypatch):
     for name in re.findall(r"\$\{(\w+)\}", text):
         monkeypatch.setenv(name, "dummy")
-    keys = {"observed": "y.zarr", "reference": "x.zarr", "output": "out"} | yaml.safe_load(text)
+    keys = {"observed": "y.zarr", "output": "out"} | yaml.safe_load(text)
+    keys = keys if "model" in keys else {"reference": "x.zarr"} | keys
     (tmp_path / "example.yaml").write_text(yaml.safe_dump(keys))
     assert load_pipeline(tmp_path / "example.yaml").model_fields_set == set(keys)
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from daskinterp.cli import demo, ingest, init, inspect, run, submit
+from daskinterp.cli import demo, ingest, init, inspect, run, submit, verify
 from daskinterp.cli.outcomes import explained
 from daskinterp.version import __version__
 
@@ -16,6 +16,7 @@ for command in (
     ingest.ingest,
     inspect.plan,
     inspect.status,
+    verify.verify,
     submit.submit,
     run.select,
     run.fit,

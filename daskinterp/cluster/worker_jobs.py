@@ -12,6 +12,7 @@ from typing import Any
 from distributed import Security
 from distributed.core import Status
 
+from daskinterp.cluster.job_ids import job_ids
 from daskinterp.cluster.kinds import JobQueueConfig
 from daskinterp.errors import InputError, import_extra
 
@@ -64,6 +65,12 @@ class WorkerJobs:
                     reason = str(error).rpartition("stderr:")[2].strip()
                     owner.failure = f"{self.submit_command} refused a worker job: {reason}"
                     self.status = Status.failed
+
+            # dask-jobqueue takes the first number that is printed, and would later cancel that job.
+            def _job_id_from_submit_output(self, out: str) -> str:
+                if len(ids := job_ids(owner._config.kind, out)) != 1:
+                    raise RuntimeError(f"it printed no single job id, so check the queue for a stray: {out.strip()}")
+                return ids[0].partition(".")[0]
 
             async def close(self) -> None:
                 await super().close()

@@ -77,9 +77,8 @@ def write_csv(
             numbers = np.hstack(
                 [np.ascontiguousarray(part.values).reshape(len(columns[0]), -1) for part in (values, *bounds)]
             )
+            numbers = _rounded(numbers.astype(float), np.tile(decimals, len(parts))) if decimals else numbers
             table = pd.DataFrame(numbers.view(numbers.real.dtype), index=pd.MultiIndex.from_arrays(columns))
-            if decimals:
-                table = table.astype(float).round(dict(enumerate(decimals * len(parts)))) + 0.0
             if flags is not None:
                 gaps = flags.isel(block).compute().transpose(*row_dims, *component_dims).values == MISSING
                 table = table.astype("Int64").mask(np.tile(gaps.reshape(len(table), -1), len(parts)))
@@ -97,6 +96,13 @@ def _decimals(estimate: xr.DataArray, dims: list[Hashable]) -> list[int]:
     )
     least = np.fmin.reduce(errors, axis=0).astype(float)
     return [max(0, math.ceil(2 - math.log10(one))) if one > 0 else 16 for one in least]
+
+
+def _rounded(values: np.ndarray, decimals: np.ndarray) -> np.ndarray:
+    """To five significant digits, or to seven where the error is that small. Near zero, fewer say as much."""
+    magnitude = np.floor(np.log10(abs(values), out=np.zeros(values.shape), where=np.isfinite(values) & (values != 0)))
+    scale = 10 ** np.clip(np.clip(decimals, 4 - magnitude, 6 - magnitude), 0, np.minimum(decimals + 2, 300))
+    return np.round(values * scale) / scale + 0.0
 
 
 def _value_names(estimate: xr.DataArray, dims: list[Hashable], with_band: bool) -> list[str]:

@@ -18,13 +18,15 @@ from daskinterp.fitting.grouping import OwnFit
 from daskinterp.fitting.matching import Matched
 from daskinterp.fitting.outputs import Solved, joined, output_order
 from daskinterp.fitting.stacking import Stack
-from daskinterp.model.binding import float_type
+from daskinterp.model.arriving import described_coordinates
+from daskinterp.model.binding import float_type, written_units
 from daskinterp.model.carrying import node_signals
 from daskinterp.model.parts import CANDIDATE_COLUMNS, TERM_SEPARATOR, Layout, Missing, Parts
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import OBSERVED, REFERENCE, Learned, Term
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.external import Precomputed
 from daskinterp.terms.learner import Learner
 from daskinterp.terms.motion import ByClass
 from daskinterp.terms.specs import terms_of_kind
@@ -145,16 +147,21 @@ def _layout(matched: Matched, terms: tuple[Term, ...]) -> Layout:
         "x": Axes.of(x.array, x.component_dims),
         **matched.user_components,
     }
+    arrays = {"y": y.array, "x": x.array} | {
+        Precomputed(name).name: one for name, one in (matched.arrays or {}).items()
+    }
     return Layout(
         y.alpha,
         y.sample_dims,
         components,
         Axes.of(y.array, placed, indexes_only=True) if positional else None,
         {name: str(x.array.attrs[name]) for name in _KEPT_ATTRIBUTES if name in x.array.attrs},
-        str(y.array.attrs.get("units", "")),
         float_type(*(source.variable.dtype for source in matched.inputs.sources.values())),
         Record.of(y, terms, matched.inputs.geometry, matched.rows),
         Axes.of(y.array, y.group_dims, indexes_only=True) if y.group_dims else None,
+        {name: units for name, array in arrays.items() if (units := written_units(array))},
+        described_coordinates(y),
+        x.variables,
     )
 
 

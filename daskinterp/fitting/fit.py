@@ -25,14 +25,15 @@ from daskinterp.methods.registry import method_for
 from daskinterp.model.holding import with_weights_held
 from daskinterp.model.model import Model
 from daskinterp.model.parts import Parts
+from daskinterp.signals.conforming import conformed
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import Term, per_component
 from daskinterp.workers import Workers, active_workers
 
 
 def fit(
-    y: xr.DataArray,
-    x: xr.DataArray,
+    y: xr.DataArray | xr.Dataset,
+    x: xr.DataArray | xr.Dataset,
     *,
     alpha: Names = "alpha",
     samples: Names = "sample",
@@ -57,6 +58,7 @@ def fit(
     ----------
     y, x
         The observed signals, and the references at some of their alphas, matched by label.
+        The variables of a Dataset are components.
     alpha, samples
         The names of those dimensions; all others are components. Several coordinates along one
         dimension are a scattered alpha.
@@ -93,8 +95,8 @@ def fit(
     options = Options(
         method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains, bounds, effort
     )
-    observed, reference = (SignalSet.wrap(*given, alpha, samples, groups) for given in ((y, "y"), (x, "x")))
-    matched = match(observed, reference, nodes, method_for(options), inputs)
+    observed = SignalSet.wrap(y, "y", alpha, samples, groups)
+    matched = match(observed, conformed(x, "x", observed), nodes, method_for(options), inputs)
     return Model(with_weights_held(fit_matched(matched, active_workers())))
 
 

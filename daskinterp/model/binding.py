@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,9 @@ from daskinterp.engine.reading.inputs import Inputs
 from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, listing
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
+from daskinterp.signals.conforming import named_like, on_alphas
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.signals.units import in_units, units_of
 from daskinterp.terms.base import Clock, Geometry, Term
 from daskinterp.terms.external import Function, Precomputed
 from daskinterp.terms.specs import terms_of_kind
@@ -22,6 +25,19 @@ _LONGEST_CLOCK = 2**17
 def float_type(*dtypes: np.dtype) -> np.dtype:
     """Single precision only if all are; integers count as double, as in NumPy's mean."""
     return np.result_type(np.float32, *(dtype if dtype.kind in "fc" else float for dtype in dtypes))
+
+
+def written_units(array: xr.DataArray) -> dict[str, Any] | None:
+    units = units_of(array)
+    return {"dims": list(units.dims), "values": units.values.tolist()} if any(units.values.flat) else None
+
+
+def as_fitted(signals: SignalSet, units: Mapping[str, Any] | None) -> SignalSet:
+    """In the units that the fit had, which `written_units` gave. The components must be in its order."""
+    if not units:
+        return signals
+    wanted = xr.Variable(units["dims"], np.array(units["values"], object))
+    return replace(signals, array=in_units(signals.array, wanted, signals.role, "the model was fitted"))
 
 
 def bind(y: SignalSet, origin: Sequence[Array] | None = None, components: Axes | None = None) -> Inputs:
@@ -67,14 +83,16 @@ def with_user_terms(
     terms: Sequence[Term],
     arrays: Mapping[str, xr.DataArray] | None,
     fitted: Mapping[str, Axes] | None = None,
+    units: Mapping[str, Any] | None = None,
 ) -> tuple[Inputs, dict[str, Axes]]:
     """Add the user's functions of y and precomputed arrays, and return their components too."""
     components = {}
     for term in terms_of_kind(terms, Precomputed):
-        signals = SignalSet.wrap(_array_of(term, y, arrays or {}), repr(term), y.alpha, y.sample_dims)
-        signals = match_samples(signals, y)
+        given = named_like(_array_of(term, y, arrays or {}), y)
+        signals = match_samples(SignalSet.wrap(given, repr(term), y.alpha, y.sample_dims), y)
+        signals = on_alphas(signals, y, quiet=True)
         axes = fitted[term.name] if fitted else Axes.of(signals.array, signals.component_dims, indexes_only=True)
-        source = Source.of(match_components(signals, axes), tuple(axes.sizes))
+        source = Source.of(as_fitted(match_components(signals, axes), (units or {}).get(term.name)), tuple(axes.sizes))
         inputs, components[term.name] = with_source(inputs, term.name, source, match_alphas(y, signals)), axes
     return inputs, components
 

@@ -14,19 +14,20 @@ from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine.application.band import BAND_PARTS, Band
 from daskinterp.engine.application.tallies import TALLIES, tally
 from daskinterp.engine.application.tasks import PART, Application, with_band
-from daskinterp.engine.application.writing import write_chunks
+from daskinterp.engine.application.writing import Writer, write_chunks
 from daskinterp.engine.groups.filters import TABLE_DIMS
 from daskinterp.engine.reading.digests import term_digests
 from daskinterp.engine.reading.inputs import Inputs
 from daskinterp.engine.reading.sources import Source
 from daskinterp.engine.wide.thin_application import blocking_of, with_factors
-from daskinterp.errors import InputError, listing, warn
+from daskinterp.errors import InputError, listing
+from daskinterp.model.arriving import arrived
 from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
 from daskinterp.model.carrying import without_carried
 from daskinterp.model.group_labels import error_by_group, on_groups
 from daskinterp.model.holding import check_still_held
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
-from daskinterp.signals.alignment import match_components, positions_of, reorder, subset_of
+from daskinterp.signals.alignment import positions_of, reorder, subset_of
 from daskinterp.signals.labels import as_numbers
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.base import OBSERVED, number
@@ -48,21 +49,15 @@ class Estimate:
     def of(
         cls,
         parts: Parts,
-        y: xr.DataArray,
+        y: xr.DataArray | xr.Dataset,
         arrays: Mapping[str, xr.DataArray] | None = None,
         dtype: Any = None,
         level: float | None = None,
     ) -> "Estimate":
         """With a `level`, it has an interval."""
         check_still_held(parts)
+        signals, parts = arrived(y, parts)
         layout = parts.layout
-        signals = SignalSet.wrap(
-            _with_scalars_as_groups(y, layout.group_dims), "y", layout.alpha, layout.samples, layout.group_dims
-        )
-        units = str(signals.array.attrs.get("units", ""))
-        if units and layout.observed_units and units != layout.observed_units:
-            warn(f"y is in {units!r}, and the model was fitted on {layout.observed_units!r}. Nothing is converted.")
-        signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
         parts, order = _on_samples(parts, signals)
         signals, restore = reorder(signals, order), {dim: np.argsort(at) for dim, at in order.items()}
         parts = on_groups(parts, signals)
@@ -110,7 +105,7 @@ class Estimate:
         workers: Workers,
         chunk: dict[str, int],
         pending: Array,
-        write: Callable[[Box, Array], None],
+        write: Writer,
         written: Callable[[Box], None],
     ) -> None:
         """Compute the chunks that `pending` marks. `write` stores values on the workers, and `written` is told here."""
@@ -184,16 +179,10 @@ def expected_error(parts: Parts, by_group: bool = True) -> xr.DataArray:
     return error.rename("expected_error").assign_attrs(long_name="expected root mean squared error", **units)
 
 
-def _with_scalars_as_groups(y: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
-    """`y.sel(device="a")` still says which device it is."""
-    scalars = [dim for dim in dims if isinstance(y, xr.DataArray) and dim in y.coords and not y[dim].ndim]
-    return y.expand_dims(scalars) if scalars else y
-
-
 def _inputs(parts: Parts, y: SignalSet, arrays: Mapping[str, xr.DataArray] | None) -> Inputs:
     layout = parts.layout
     inputs = bind(y, parts.nodes, layout.components["y"])
-    inputs, _ = with_user_terms(inputs, y, parts.filter.terms, arrays, layout.components)
+    inputs, _ = with_user_terms(inputs, y, parts.filter.terms, arrays, layout.components, layout.units)
     for signal, variable in parts.carried.items():
         source = Source(variable, (CARRIED_NODE,), (CARRIED_COMPONENT,), layout.samples)
         inputs = with_source(inputs, Carried(signal).at_nodes.name, source)

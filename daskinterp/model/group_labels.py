@@ -9,7 +9,8 @@ from daskinterp.algebra.groups.tabulating import ERROR
 from daskinterp.engine.groups.filters import TABLE_DIMS
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.model.parts import Parts
-from daskinterp.signals.alignment import Axes, label_positions
+from daskinterp.signals.alignment import Axes
+from daskinterp.signals.near_labels import are_longitudes, label_positions
 from daskinterp.signals.signal_set import SignalSet
 
 _OUTPUT = TABLE_DIMS[1]
@@ -32,7 +33,7 @@ def on_groups(parts: Parts, y: SignalSet) -> Parts:
         elif not known.equals(present):
             if not known.is_unique:
                 raise InputError(f"The model has repeated labels of {dim!r}, so y must have the very same.")
-            at = label_positions(present, known)
+            at = label_positions(present, known, are_longitudes(axes.coords[dim], y.array[dim]))
             positions[dim] = np.maximum(at, 0)
             if (at < 0).any():
                 unknown[axis] = at < 0

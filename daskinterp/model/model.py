@@ -8,12 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from daskinterp.engine.reading.unchunking import read_in_tasks
+from daskinterp.model.arriving import names_at_fit
 from daskinterp.model.description import describe_html, describe_text
 from daskinterp.model.estimate import Estimate, expected_error
 from daskinterp.model.holding import check_still_held
 from daskinterp.model.model_store import read_parts, write_parts
 from daskinterp.model.parts import Missing, Parts
 from daskinterp.model.storing_estimates import write_estimate
+from daskinterp.signals.datasets import unstacked
 from daskinterp.signals.labels import public_labels
 from daskinterp.storage.locations import Location
 from daskinterp.terms.base import Term, number
@@ -26,20 +28,26 @@ class Model:
         self._parts = parts
 
     def apply(
-        self, y: xr.DataArray, *, inputs: Mapping[str, xr.DataArray] | None = None, dtype: Any = None
-    ) -> xr.DataArray:
+        self, y: xr.DataArray | xr.Dataset, *, inputs: Mapping[str, xr.DataArray] | None = None, dtype: Any = None
+    ) -> Any:
         """The estimate of x, as a dask-backed array that has read nothing yet.
 
         It has y's alphas and samples and x's components. Its coordinate `expected_error` is the
         root mean squared error to expect, and `extrapolated` marks the alphas beyond the outer nodes.
         `inputs` holds the arrays of `Precomputed` terms. `dtype` overrides the data's precision.
+
+        If x was a Dataset then so is this, with a coordinate `NAME_expected_error` for each variable.
+        A y in other units than at the fit is converted.
         """
         estimate = Estimate.of(self._parts, y, inputs, dtype)
-        return estimate.lazy()["estimate"].isel(estimate.restore)
+        values, layout = estimate.lazy()["estimate"].isel(estimate.restore), self._parts.layout
+        if layout.variables:
+            return unstacked(values, layout.variables, list(layout.components["x"].sizes)).rename(self._own_names(y))
+        return values.rename(names) if (names := self._own_names(y)) else values
 
     def interval(
         self,
-        y: xr.DataArray,
+        y: xr.DataArray | xr.Dataset,
         level: float = 0.9,
         *,
         inputs: Mapping[str, xr.DataArray] | None = None,
@@ -52,11 +60,11 @@ class Model:
         there the bounds are a guess. The other arguments are those of `apply`.
         """
         estimate = Estimate.of(self._parts, y, inputs, dtype, number(level, "The level of an interval"))
-        return estimate.lazy().isel(estimate.restore)
+        return estimate.lazy().isel(estimate.restore).rename(self._own_names(y))
 
     def write(
         self,
-        y: xr.DataArray,
+        y: xr.DataArray | xr.Dataset,
         path: str | os.PathLike[str],
         *,
         level: float | None = None,
@@ -74,7 +82,13 @@ class Model:
         """
         level = None if level is None else number(level, "The level of an interval")
         estimate = Estimate.of(self._parts, read_in_tasks(y), inputs, dtype, level)
-        write_estimate(estimate, Location(path, storage_options), chunks or {}, overwrite)
+        write_estimate(estimate, Location(path, storage_options), chunks or {}, overwrite, self._own_names(y))
+
+    def _own_names(self, y: xr.DataArray | xr.Dataset) -> dict[str, str]:
+        """What y calls those dimensions of the estimate that the fit called otherwise."""
+        layout = self._parts.layout
+        dims = {*layout.alpha, *layout.samples, *layout.components["x"].sizes}
+        return {fitted: str(own) for own, fitted in names_at_fit(y, layout).items() if fitted in dims}
 
     def save(
         self,

@@ -33,8 +33,8 @@ from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.arrays.zarr_input import WRITTEN
 from daskinterp.signals.alignment import Axes
 from daskinterp.signals.labels import as_numbers
+from daskinterp.signals.lazy_arrays import relabelled
 from daskinterp.storage.groups import check_replaceable, format_of, open_group, write_groups
-from daskinterp.storage.lazy_arrays import relabelled
 from daskinterp.storage.locations import Location
 from daskinterp.storage.replacing import staged
 from daskinterp.terms.base import Learned, Typical
@@ -90,7 +90,11 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
         "causal": bool(parts.causal),
         "dtype": layout.dtype.name,
         "estimate_attrs": dict(layout.attrs),
-        "observed_units": layout.observed_units,
+        "observed_units": units if isinstance(units := layout.units.get("y", {}).get("values", ""), str) else "",
+        "units": layout.units,
+        "coordinates": layout.coordinates,
+        # A list, since a store need not keep the order of keys.
+        "variables": layout.variables and list(layout.variables.items()),
         "has_fallback": fitted.has_fallback,
         "guarded": fitted.guarded,
         "optics": parts.learned.optics is not None,
@@ -186,16 +190,20 @@ def to_groups(parts: Parts) -> dict[str, xr.Dataset]:
 
 def _from_groups(root: xr.Dataset, source: Location, functions: Functions | None, allow_import: bool) -> Parts:
     attrs = root.attrs
+    plain_units = {"y": attrs["observed_units"], "x": attrs["estimate_attrs"].get("units")}
+    plain_units = {name: text for name, text in plain_units.items() if text}
     layout = Layout(
         tuple(attrs["alpha"]),
         tuple(attrs["samples"]),
         {name: _axes_from(open_group(source, f"components_{number}")) for number, name in enumerate(attrs["inputs"])},
         _axes_from(open_group(source, "samples")) if attrs["positional"] else None,
         attrs["estimate_attrs"],
-        attrs["observed_units"],
         np.dtype(attrs["dtype"]),
         _record_from(**attrs["record"]),
         _axes_from(open_group(source, "groups")) if "groups" in attrs else None,
+        attrs.get("units") or {name: {"dims": [], "values": text} for name, text in plain_units.items()},
+        attrs.get("coordinates", {}),
+        dict(attrs["variables"]) if attrs.get("variables") else None,
     )
 
     def values(name: str) -> Array:

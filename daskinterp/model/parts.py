@@ -1,7 +1,7 @@
 """What a model consists of, as plain data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from daskinterp.engine.application.factors import Factors
 from daskinterp.engine.application.filtering import Filter
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
+from daskinterp.signals.datasets import Variables
 from daskinterp.signals.labels import in_zones
 from daskinterp.terms.base import Learned, Typical
 
@@ -45,10 +46,12 @@ class Layout:
     components: Mapping[str, Axes]  # of "y", of "x", and of the user's own terms
     sample_axes: Axes | None  # only if the place of a sample matters to the terms
     attrs: Mapping[str, str]  # of the estimate
-    observed_units: str
     dtype: np.dtype
     record: Record
     groups: Axes | None = None  # their dimensions are the first of `samples`
+    units: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # of the same arrays: `dims` and `values`
+    coordinates: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # the `meaning` and `units` of each
+    variables: Variables | None = None  # of x, if it was a Dataset
 
     @property
     def group_dims(self) -> tuple[str, ...]:

@@ -20,13 +20,19 @@ log = logging.getLogger("daskinterp")
 _SECONDS_BETWEEN_LINES = 5.0
 
 
-def write_estimate(estimate: Estimate, target: Location, chunks: Mapping[str, int], overwrite: bool) -> None:
+def write_estimate(
+    estimate: Estimate, target: Location, chunks: Mapping[str, int], overwrite: bool, names: Mapping[str, str]
+) -> None:
+    """`names` has those under which dimensions are stored and `chunks` knows them, where they are not the model's."""
     check_replaceable(target, FORMAT, overwrite)
     if "fingerprint" in root_attributes(target):
         raise InputError(f"{target} belongs to a pipeline, which keeps it up to date. Choose another path.")
-    workers, template, layout = active_workers(), estimate.template, estimate.parts.layout
+    workers, template, layout = active_workers(), estimate.template.rename(names), estimate.parts.layout
     asked = {dim: number(size, f"The chunk along {dim!r}", whole=True, least=1) for dim, size in chunks.items()}
-    chunk = estimate.stored_chunk(workers, asked)
+    fitted = {own: dim for dim, own in names.items()}
+    chunk = estimate.stored_chunk(workers, {fitted.get(dim, dim): size for dim, size in asked.items()})
+    stored = {names.get(dim, dim): size for dim, size in chunk.items()}
+    alpha, samples = ([names.get(dim, dim) for dim in dims] for dims in (layout.alpha, layout.samples))
     pending = np.ones([-(-size // chunk[dim]) for dim, size in estimate.sizes.items()], bool)
     done, next_line = 0, time.monotonic() + _SECONDS_BETWEEN_LINES
 
@@ -38,7 +44,7 @@ def write_estimate(estimate: Estimate, target: Location, chunks: Mapping[str, in
             log.info("write: %d of %d chunks", done, pending.size)
 
     with staged(target) as draft:
-        create_estimate(draft, template, chunk, {"alpha": layout.alpha, "samples": layout.samples, "chunk": chunk})
+        create_estimate(draft, template, stored, {"alpha": alpha, "samples": samples, "chunk": stored})
         estimate.write(workers, chunk, pending, chunk_writer(draft, template), written)
-        check_whole(draft, template, chunk)
+        check_whole(draft, template, stored)
         mark_complete(draft)

@@ -16,6 +16,7 @@ from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, listing, suggestion
 from daskinterp.nets.distances import SignalDistances
 from daskinterp.signals.alignment import match_alphas
+from daskinterp.signals.conforming import named_like, on_alphas
 from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import number
@@ -71,8 +72,8 @@ class Net:
 
 
 def select_net(
-    y: xr.DataArray,
-    x: xr.DataArray | None = None,
+    y: xr.DataArray | xr.Dataset,
+    x: xr.DataArray | xr.Dataset | None = None,
     *,
     alpha: Names = "alpha",
     samples: Names = "sample",
@@ -111,7 +112,7 @@ def select_net(
     # Choosing in alpha needs no samples, so their default name need not exist.
     sampled = None if space == "alpha" and samples == "sample" and samples not in getattr(y, "dims", ()) else samples
     observed = SignalSet.wrap(y, "y", alpha, sampled)
-    reference = None if x is None else SignalSet.wrap(x, "x", alpha, sampled)
+    reference = None if x is None else on_alphas(SignalSet.wrap(named_like(x, observed), "x", alpha, sampled), observed)
     present = _rows(observed, existing, "existing=") if existing is not None and np.size(existing) else np.zeros(0, int)
 
     def choose(candidates: Rows) -> Net:

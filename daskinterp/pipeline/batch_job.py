@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from daskinterp.cluster.job_ids import job_ids
 from daskinterp.cluster.kinds import (
     MIB,
     JobQueueConfig,
@@ -76,8 +77,7 @@ def submit(pipeline: Pipeline, **options: Any) -> Submission:
         errors="replace",
         check=False,
     )
-    # Sites print notices around the id, and Slurm may add ";cluster" to it.
-    ids = re.findall(r"^(\d[\w.\[\]-]*)(?:;\S+)?$", reply.stdout, re.MULTILINE)
+    ids = job_ids(job.system, reply.stdout)
     if reply.returncode or not ids:
         raise InputError(f"{command[0]} gave no job for {script}: {(reply.stderr or reply.stdout).strip()}")
     return Submission(ids[-1], script, Path(f"{_log_prefix(pipeline)}{ids[-1]}.log"))

@@ -1,7 +1,7 @@
 """A pipeline's inputs and settings, opened and checked. Only metadata and coordinates are read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
-from daskinterp.errors import InputError
+from daskinterp.errors import InputError, caught_warnings, warn
 from daskinterp.fingerprints import combine, label_hashes
 from daskinterp.fitting.matching import Matched, match
 from daskinterp.methods.method import Method
 from daskinterp.methods.options import Options
 from daskinterp.methods.registry import method_for
+from daskinterp.model.arriving import meanings_at_fit
 from daskinterp.model.model_store import read_parts
 from daskinterp.model.parts import Parts
 from daskinterp.pipeline.config import InputConfig, Pipeline
@@ -24,6 +25,7 @@ from daskinterp.pipeline.resume.output import Output
 from daskinterp.pipeline.table_inputs import TableInputs
 from daskinterp.readers.calibration import FRAME, Calibration
 from daskinterp.readers.frames.frame_cache import FrameCache
+from daskinterp.signals.conforming import meanings_of, on_alphas, on_samples, other_names
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.storage.locations import Location
 from daskinterp.terms.carried import Carried
@@ -39,6 +41,8 @@ class Data:
     allow_import: bool = False
     opened: dict[str, NamedInput] | None = None
     ingested: TableInputs | None = None
+    _own_alphas: dict[str, tuple[str, ...]] = field(default_factory=dict, init=False)
+    _notices: list[str] = field(default_factory=list, init=False)
 
     @cached_property
     def pipeline(self) -> Pipeline:
@@ -86,6 +90,17 @@ class Data:
     def caches(self) -> list[FrameCache]:
         """Those of the inputs that take an ingest."""
         return [source.cache for source in self.sources.values() if source.cache and source.exists]
+
+    @property
+    def notices(self) -> list[str]:
+        """The warnings of reading and matching the inputs."""
+        return [*(self.tables.notices if self.tables else ()), *self._notices]
+
+    def save_identities(self) -> None:
+        """With the output claimed, and before anything is computed."""
+        for source in self.sources.values():
+            if not self.tables or source.location != self.tables.store:  # tables keep their own record
+                source.identity.save()
 
     def reopened(self) -> "Data":
         """After an ingest. The files are not looked at again, so a folder may go on growing."""
@@ -204,23 +219,32 @@ class Data:
         return {name: self._open(f"inputs.{name}") for name in self.pipeline.inputs}
 
     def _open(self, role: str, at: tuple[int, ...] | None = None) -> SignalSet:
-        source, alpha = self.sources[role], self.pipeline.alpha
-        array = source.open(alpha)
+        source, alpha, layout = self.sources[role], self.pipeline.alpha, self.saved and self.saved.layout
+        fitted = meanings_at_fit(layout) if layout else {}
+        meanings = fitted if role == "observed" else meanings_of(self.y)
+        self._own_alphas[role] = source.own_names(alpha, meanings)
+        array = source.open(self._own_alphas[role])
+        array = array.rename(names) if (names := other_names(array, meanings)) else array
         if role != "observed" and (source.is_pictures or at is not None):
             array = paired(array, source, self.y, at)
-        return SignalSet.wrap(
-            array,
-            str(source),
-            alpha,
-            self.pipeline.samples,
-            self.saved.layout.group_dims if self.saved else self.pipeline.filter.groups,
-        )
+        groups = layout.group_dims if layout else self.pipeline.filter.groups
+        signals = SignalSet.wrap(array, str(source), alpha, self.pipeline.samples, groups)
+        if role == "observed":
+            return signals
+        with caught_warnings() as notices:
+            if role == "reference":
+                signals = on_samples(signals, self.y)
+            signals = on_alphas(signals, self.y, quiet=role != "reference")
+        for text in notices:
+            self._notices.append(text)
+            warn(text)
+        return signals
 
     def _signatures(self, role: str, signals: SignalSet) -> Array:
-        source = self.sources[role]
-        stored = source.signatures(signals.alpha)
-        if source.is_pictures and (signals.alpha_dims != signals.array.dims[:1] or 1 in (len(signals), len(stored))):
-            stored = np.full(len(signals), stored.sum())  # the store's first dimension is not alpha
-        if len(stored) != len(signals):
+        source, (whole, rows) = self.sources[role], signals.origin or (signals, slice(None))
+        stored = source.signatures(self._own_alphas[role])
+        if source.is_pictures and (whole.alpha_dims != whole.array.dims[:1] or 1 in (len(whole), len(stored))):
+            stored = np.full(len(whole), stored.sum())  # the store's first dimension is not alpha
+        if len(stored) != len(whole):
             raise InputError(f"{source.location} changed while it was being opened. Run again.")
-        return combine([stored, *label_hashes(signals.labels())])
+        return combine([stored[rows], *label_hashes(signals.labels())])

@@ -1,16 +1,19 @@
 """One input of a pipeline: a labelled array as it lies, or pictures, which are ingested unless they are OME-Zarr."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array
-from daskinterp.errors import InputError, listing
+from daskinterp.errors import InputError, StorageError, listing
 from daskinterp.fingerprints import fingerprint
 from daskinterp.pipeline.config import InputConfig, Pipeline
-from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.resume.identities import Identity
+from daskinterp.pipeline.resume.output import INGESTED, Output
 from daskinterp.readers.arrays.ome_zarr_input import OmeImage, is_ome_zarr, open_ome_image
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.arrays.signatures import signal_signatures
@@ -18,10 +21,9 @@ from daskinterp.readers.calibration import FRAME, SPACE, Calibration
 from daskinterp.readers.frames.decoders import holds_frames
 from daskinterp.readers.frames.frame_cache import FrameCache
 from daskinterp.readers.frames.recording import stored_calibration
-from daskinterp.storage.lazy_arrays import relabelled
-from daskinterp.storage.locations import Location
-
-INGESTED = "ingested-"
+from daskinterp.signals.conforming import other_names
+from daskinterp.signals.lazy_arrays import relabelled
+from daskinterp.storage.locations import Location, expand
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,12 @@ class NamedInput:
             return None
         name = self.role if self.role.isalpha() else fingerprint(self.role)
         store = Output(self.pipeline.output.location).work / f"{INGESTED}{name}.zarr"
-        return FrameCache(config.location, store, config.grey, config.frames)
+        return FrameCache(config.location, store, config.grey, config.frames, self.identity.token)
+
+    @cached_property
+    def identity(self) -> Identity:
+        work = Output(self.pipeline.output.location).work
+        return Identity(self.config.location, self.pipeline.file.parent, work, self.role)
 
     @property
     def is_pictures(self) -> bool:
@@ -83,8 +90,19 @@ class NamedInput:
         if self.cache:
             return signal_signatures(self.cache.store, alpha=[FRAME])
         if image := self._image:
-            return signal_signatures(image.group, image.level, alpha=[image.frame_dim])
-        return signal_signatures(self.location, self.config.variable, dims=self.config.dims, alpha=alpha)
+            stored = signal_signatures(image.group, image.level, alpha=[image.frame_dim])
+        else:
+            stored = signal_signatures(self.location, self.config.variable, dims=self.config.dims, alpha=alpha)
+        return stored + np.uint64(int(self.identity.token[:16] or "0", 16))
+
+    def own_names(self, alpha: Sequence[str], meanings: Mapping[str, str | None]) -> tuple[str, ...]:
+        """What its files call the alpha, if CF's attributes show that to be another name."""
+        with suppress(InputError, StorageError):  # opening it in earnest gives the message
+            if any(map(meanings.get, alpha)) and not self.is_pictures:
+                first = open_signals(expand(self.location)[0], self.config.variable, dims=self.config.dims)
+                theirs = {ours: str(own) for own, ours in other_names(first, meanings).items()}
+                return tuple(theirs.get(name, name) for name in alpha)
+        return tuple(alpha)
 
     @cached_property
     def _image(self) -> OmeImage | None:

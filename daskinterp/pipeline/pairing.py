@@ -9,8 +9,8 @@ from daskinterp.errors import InputError, listing
 from daskinterp.pipeline.config import Pipeline
 from daskinterp.pipeline.named_input import NamedInput
 from daskinterp.readers.calibration import BAND, CHANNEL, COLUMN, DEPTH, ROW, SPACE
+from daskinterp.signals.lazy_arrays import relabelled
 from daskinterp.signals.signal_set import SignalSet
-from daskinterp.storage.lazy_arrays import relabelled
 
 
 def with_roles(pipeline: Pipeline, pictures: NamedInput) -> Pipeline:

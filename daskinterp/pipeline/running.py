@@ -4,7 +4,7 @@ import functools
 import json
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,12 +14,13 @@ from distributed.system import MEMORY_LIMIT
 
 from daskinterp.cluster.connecting import connect
 from daskinterp.cluster.kinds import ClusterConfig, Resources, SchedulerConfig
-from daskinterp.errors import InputError, suggestion
+from daskinterp.errors import InputError, StorageError, suggestion, warn
 from daskinterp.fitting.plan import Plan, make_plan, plan_application
 from daskinterp.model.estimate import Estimate
 from daskinterp.pipeline.config import load_pipeline
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.progress import Progress
+from daskinterp.pipeline.resume.damage import clear_damage, stores_named_in
 from daskinterp.pipeline.resume.output import Output, export_names
 from daskinterp.pipeline.stages import netting
 from daskinterp.pipeline.stages.currency import AMPLE, Currency
@@ -47,7 +48,27 @@ def run(path: str | os.PathLike[str], *, until: str = "report", allow_import: bo
 def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
     if until not in STAGES:
         raise InputError(f"{until!r} is not a stage. {suggestion(until, STAGES)}")
-    wanted, output = STAGES[: STAGES.index(until) + 1], Output.checked(data.pipeline)
+    wanted, output = STAGES[: STAGES.index(until) + 1], Output.checked(data.given)
+    try:
+        return _run_stages(data, output, wanted, progress)
+    except (InputError, StorageError) as error:
+        # Damage that left a file's size and time as they were shows only when the file is read.
+        if not (suspects := stores_named_in(output, str(error))) or "Cannot write" in str(error):
+            raise
+        with output_lock(output.folder):
+            if not _clear_damage(output, suspects):
+                raise
+    return _run_stages(Data(data.given, data.allow_import), output, wanted, progress)
+
+
+def _clear_damage(output: Output, suspects: Sequence[Location] = ()) -> bool:
+    damaged = clear_damage(output, suspects)
+    for result in damaged:
+        warn(f"{result} is damaged, and that part of it is made again.")
+    return bool(damaged)
+
+
+def _run_stages(data: Data, output: Output, wanted: tuple[str, ...], progress: Progress) -> dict[str, Any]:
     if "apply" not in wanted:
         _need_a_fit(data)
     planned = _planned_workers(data)
@@ -58,6 +79,9 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
         cluster_on_demand(data, [*data.locations, output.work]) as start,
     ):
         output.claim()
+        if _clear_damage(output):
+            data = Data(data.given, data.allow_import)
+        data.save_identities()
         if ingested := ingest(data, output, progress, lock.check):
             data = data.reopened()
             plan_of(data, planned).check()  # the size of a table, or of a video, is certain only now
@@ -70,34 +94,32 @@ def run_stages(data: Data, until: str, progress: Progress) -> dict[str, Any]:
             return start()
 
         stages = Stages(currency, workers, progress, lock.check)
-        if data.saved:
-            return {"output": str(output.folder), **_apply_saved(stages, output, wanted), "ran": ingested | stages.ran}
-        stages.select()
-        if "fit" in wanted:
-            stages.fit()
-        if until == "fit":
-            stages.publish_model_alone()
-        if "apply" in wanted:
-            stages.apply()
-            stages.export()
-        if "evaluate" in wanted:
-            stages.evaluate()
-        if "report" in wanted:
-            stages.report()
-        nodes = currency.nodes()
-        assert nodes is not None
-        net = output.stages().get("select", {}) if netting.is_chosen(data) else {}
-        return {
-            "output": str(output.folder),
-            "ran": ingested | stages.ran,
-            **({"warnings": data.tables.notices} if data.tables else {}),
-            "net": {
-                "nodes": label_texts(data.x.labels(nodes)),
-                "space": net.get("space"),
-                "epsilon": net.get("epsilon"),
-            },
-            "metrics": json.loads(output.metrics.read_bytes()) if "evaluate" in wanted else None,
-        }
+        result = _apply_saved(stages, output, wanted) if data.saved else _fit_and_apply(stages, currency, wanted)
+        notices = {"warnings": data.notices} if data.tables or data.notices else {}
+        return {"output": str(output.folder), "ran": ingested | stages.ran, **notices, **result}
+
+
+def _fit_and_apply(stages: Stages, currency: Currency, wanted: tuple[str, ...]) -> dict[str, Any]:
+    data, output = currency.data, currency.output
+    stages.select()
+    if "fit" in wanted:
+        stages.fit()
+    if wanted[-1] == "fit":
+        stages.publish_model_alone()
+    if "apply" in wanted:
+        stages.apply()
+        stages.export()
+    if "evaluate" in wanted:
+        stages.evaluate()
+    if "report" in wanted:
+        stages.report()
+    nodes = currency.nodes()
+    assert nodes is not None
+    net = output.stages().get("select", {}) if netting.is_chosen(data) else {}
+    return {
+        "net": {"nodes": label_texts(data.x.labels(nodes)), "space": net.get("space"), "epsilon": net.get("epsilon")},
+        "metrics": json.loads(output.metrics.read_bytes()) if "evaluate" in wanted else None,
+    }
 
 
 def _apply_saved(stages: Stages, output: Output, wanted: tuple[str, ...]) -> dict[str, Any]:
@@ -152,6 +174,7 @@ def select_and_suggest(data: Data, count: int, space: str | None, progress: Prog
     if not data.is_ingested:
         with output_lock(output.folder) as lock:
             output.claim()
+            data.save_identities()
             ingest(data, output, progress, lock.check)
         data = data.reopened()
     with cluster_on_demand(data, [data.sources["observed"].location]) as workers:

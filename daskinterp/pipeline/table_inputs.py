@@ -12,7 +12,7 @@ from daskinterp.fingerprints import fingerprint
 from daskinterp.pipeline.config import InputConfig, Pipeline
 from daskinterp.pipeline.table_keys import TableKeys
 from daskinterp.readers.arrays.zarr_input import SIGNALS_FORMAT
-from daskinterp.readers.signal_store import new_store
+from daskinterp.readers.signal_store import SOURCE_STAMP, new_store
 from daskinterp.readers.tables.sides import Side
 from daskinterp.readers.tables.summed_table import SummedTable
 from daskinterp.readers.tables.table import DEVICE, Tables
@@ -25,7 +25,7 @@ from daskinterp.storage.locations import Location
 STORE, SUMS = "ingested-tables.zarr", "ingested-sums"
 #: A root attribute of the store, and of a model that was fitted on it.
 STEPS = "table_steps"
-_STAMP, _NOTICES = "source_fingerprint", "warnings"
+_NOTICES = "warnings"
 # Few, so that the chunks which hold the nodes soon stop changing.
 _WINDOWS_A_CHUNK = 8
 _AS_KEYS = {
@@ -63,7 +63,7 @@ class TableInputs:
     @cached_property
     def is_current(self) -> bool:
         with _in_terms_of_keys():
-            return root_attributes(self.store).get(_STAMP) == self._stamp
+            return root_attributes(self.store).get(SOURCE_STAMP) == self._stamp
 
     @property
     def notices(self) -> list[str]:
@@ -87,7 +87,7 @@ class TableInputs:
             first, last = (grid.origin + grid.step * slot for slot in tables.observed.slots)
             steps = {"step": show_duration(grid.step), "window": show_duration(grid.window), "origin": grid.origin}
             facts: dict[str, Any] = steps | {"zoned": zoned, "first": first, "last": last}
-            group.attrs.update({_STAMP: self._stamp, _NOTICES: list(map(_as_keys, notices)), STEPS: facts})
+            group.attrs.update({SOURCE_STAMP: self._stamp, _NOTICES: list(map(_as_keys, notices)), STEPS: facts})
         self.is_current = True
         for text in self.notices:
             warn(text)

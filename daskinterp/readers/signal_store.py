@@ -16,11 +16,14 @@ import zarr
 
 from daskinterp.errors import InputError, StorageError
 from daskinterp.readers.arrays.zarr_input import SIGNALS_FORMAT, SIGNALS_VERSION, WRITTEN
+from daskinterp.storage.checksums import COMPRESSORS
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 from daskinterp.storage.replacing import staged
 
 CHUNK_BYTES = 2 * 2**20
+#: A root attribute of the stores that a pipeline makes for itself: a hash of what they were made from.
+SOURCE_STAMP = "source_fingerprint"
 Sizes = dict[str, dict[str, int]]  # for each variable, the length of each dimension
 
 
@@ -85,6 +88,7 @@ def create_variable(
         chunks=tuple(chunks),
         dtype=dtype,
         dimension_names=tuple(sizes),
+        compressors=COMPRESSORS,
         fill_value=np.nan if dtype.kind in "fc" else dtype.type(0),
         # With every chunk written, the reader can tell a lost one from a black frame.
         config={"write_empty_chunks": True},
@@ -93,7 +97,9 @@ def create_variable(
 
 
 def write_coordinates(group: zarr.Group, coords: dict[str, tuple[Any, ...]]) -> None:
-    xr.Dataset(coords, attrs=dict(group.attrs)).to_zarr(group.store, mode="a", consolidated=False)
+    encoding = {name: {"compressors": COMPRESSORS} for name in coords}
+    dataset = xr.Dataset(coords, attrs=dict(group.attrs))
+    dataset.to_zarr(group.store, mode="a", consolidated=False, encoding=encoding, write_empty_chunks=True)
 
 
 def _keep_times_of_unchanged_files(old: Path, new: Path) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -10,10 +10,13 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
+from daskinterp.errors import caught_warnings
 from daskinterp.report import crops
 from daskinterp.signals.alignment import Axes, match_components, match_samples
+from daskinterp.signals.conforming import conformed
 from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
+from daskinterp.signals.units import in_units, units_of
 
 NODE, HELD_OUT, NO_REFERENCE = "node, seen by the fit", "held out", "no reference"
 _MOST_TRACES, _MOST_OBSERVED_TRACES = 3, 8
@@ -48,9 +51,9 @@ class Comparison:
 
     def __init__(
         self,
-        y: xr.DataArray,
-        estimate: xr.DataArray,
-        x: xr.DataArray | None,
+        y: xr.DataArray | xr.Dataset,
+        estimate: xr.DataArray | xr.Dataset,
+        x: xr.DataArray | xr.Dataset | None,
         alpha: Names,
         samples: Names | None,
         nodes: Any = None,
@@ -62,7 +65,9 @@ class Comparison:
         self._x, self._x_rows = None, np.full(len(own), -1)
         if x is not None:
             components = Axes.of(own.array, own.component_dims, indexes_only=True)
-            self._x = match_components(match_samples(SignalSet.wrap(x, "x", alpha, samples), own), components)
+            with caught_warnings():  # a plot of some signals needs no others
+                self._x = match_components(match_samples(conformed(x, "x", own), own), components)
+                self._x = replace(self._x, array=in_units(self._x.array, units_of(own.array), "x", "the estimate"))
             self._x_rows = find_labels(own.labels(), self._x.labels(), own.alpha)
             marks = self._x.array.coords.get("has_reference")
             if marks is not None and marks.dims == self._x.alpha_dims:

@@ -17,12 +17,12 @@ from daskinterp.engine.passes.reduction import Reduction
 from daskinterp.engine.reading.inputs import Inputs
 from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError
-from daskinterp.model.binding import with_reference, with_source
+from daskinterp.model.binding import as_fitted, with_reference, with_source
 from daskinterp.model.estimate import Estimate
 from daskinterp.model.model import Model
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
+from daskinterp.signals.conforming import conformed
 from daskinterp.signals.labels import find_labels
-from daskinterp.signals.signal_set import SignalSet
 from daskinterp.terms.base import OBSERVED, REFERENCE, Input, Term
 from daskinterp.terms.shifts import AtRow
 from daskinterp.workers import active_workers
@@ -31,7 +31,11 @@ Found = dict[str, Array]
 
 
 def analyse(
-    model: Model, y: xr.DataArray, x: xr.DataArray, *, inputs: Mapping[str, xr.DataArray] | None = None
+    model: Model,
+    y: xr.DataArray | xr.Dataset,
+    x: xr.DataArray | xr.Dataset,
+    *,
+    inputs: Mapping[str, xr.DataArray] | None = None,
 ) -> xr.Dataset:
     """The error of a model at every alpha of x, split as the paper splits it.
 
@@ -47,8 +51,8 @@ def analyse(
     bound = Estimate.of(model._parts, y, inputs, np.float64)
     parts, fitted = bound.parts, bound.parts.filter
     observed, outputs = bound.y, parts.layout.components["x"]
-    reference = SignalSet.wrap(x, "x", observed.alpha, observed.sample_dims, observed.group_dims)
-    reference = match_components(match_samples(reference, observed), outputs, ~fitted.kept_outputs)
+    reference = match_components(match_samples(conformed(x, "x", observed), observed), outputs, ~fitted.kept_outputs)
+    reference = as_fitted(reference, parts.layout.units.get("x"))
     if "term" in (*reference.alpha, *reference.alpha_dims):
         raise InputError("The result has a dimension 'term', which is also the name of alpha. Rename alpha.")
     rows = match_alphas(reference, observed)

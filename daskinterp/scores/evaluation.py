@@ -15,15 +15,17 @@ from daskinterp.errors import InputError, listing
 from daskinterp.model.binding import bind, with_source
 from daskinterp.model.holding import SMALL
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
+from daskinterp.signals.conforming import named_like, on_alphas, on_samples
 from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
+from daskinterp.signals.units import in_units, units_of
 from daskinterp.terms.base import OBSERVED, Input
 from daskinterp.workers import active_workers
 
 
 def evaluate(
-    estimate: xr.DataArray,
-    x: xr.DataArray,
+    estimate: xr.DataArray | xr.Dataset,
+    x: xr.DataArray | xr.Dataset,
     *,
     alpha: Names = "alpha",
     samples: Names = "sample",
@@ -32,7 +34,7 @@ def evaluate(
 ) -> xr.Dataset:
     """Compare an estimate with the references, at every alpha of x, on the values that both have.
 
-    `nodes` are the alphas that the fit saw; all the others are held out. The result has:
+    Errors are in the units of x. `nodes` are the alphas that the fit saw; all the others are held out. The result has:
 
     - `squared_error` and `count`, for each alpha and component, and `is_node`;
     - `held_out_error` and `node_error`, the mean squared errors of each component;
@@ -40,10 +42,11 @@ def evaluate(
     - `score`, the mean over components of `held_out_error / variance`;
     - with `groups`, as in `fit`, `group_error`: the held-out error of each group and component. A large one is lazy.
     """
-    reference = SignalSet.wrap(x, "x", alpha, samples, groups)
-    components = Axes.of(reference.array, reference.component_dims)
     estimated = SignalSet.wrap(estimate, "the estimate", alpha, samples, groups)
-    estimated = match_components(match_samples(estimated, reference), components)
+    reference = on_alphas(SignalSet.wrap(named_like(x, estimated), "x", alpha, samples, groups), estimated)
+    components = Axes.of(reference.array, reference.component_dims)
+    estimated = match_components(match_samples(on_samples(estimated, reference), reference), components)
+    estimated = replace(estimated, array=in_units(estimated.array, units_of(reference.array), "The estimate", "x"))
     source = Source.of(estimated, reference.component_dims)
     inputs = with_source(bind(reference), "estimate", source, match_alphas(reference, estimated))
     inputs = replace(inputs, precision=np.dtype(float))

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, listing
-from daskinterp.signals.labels import comparable
+from daskinterp.signals.conforming import REGRID
+from daskinterp.signals.near_labels import are_longitudes, label_positions
 from daskinterp.signals.signal_set import SignalSet
 
 
@@ -79,14 +79,16 @@ def positions_of(axes: Axes, signals: SignalSet, owner: str, optional: Array | N
         elif not wanted.equals(present):
             if not (wanted.is_unique and present.is_unique):
                 raise InputError(f"{dim!r} has repeated labels, which differ between {signals.role} and {owner}.")
-            at = label_positions(wanted, present)
+            at = label_positions(wanted, present, are_longitudes(axes.coords[dim], array[dim]))
             absent = (at < 0) & ~optional if optional is not None and len(axes.sizes) == 1 else at < 0
             if absent.any():
                 raise InputError(
                     f"{signals.role} lacks these labels of {dim!r}, which {owner} has: {listing(wanted[absent])}. "
-                    f"Its own are {listing(present[:9], 4)}. Give both the same coordinate; reindex pads with NaN."
+                    f"Its own are {listing(present[:9], 4)}. "
+                    + (REGRID if wanted.dtype.kind == "f" else "Give both the same coordinate; reindex pads with NaN.")
                 )
-            found[dim] = np.maximum(at, 0)
+            if not np.array_equal(at, range(len(present))):
+                found[dim] = np.maximum(at, 0)
     return found
 
 
@@ -98,9 +100,13 @@ def subset_of(axes: Axes, signals: SignalSet) -> dict[str, Rows] | None:
         if known is None or present is None or known.equals(present):
             if signals.array.sizes[dim] != size:
                 return None
-        elif not (known.is_unique and present.is_unique) or ((at := label_positions(present, known)) < 0).any():
+            continue
+        if not (known.is_unique and present.is_unique):
             return None
-        elif len(at) < size:
+        at = label_positions(present, known, are_longitudes(axes.coords[dim], signals.array[dim]))
+        if (at < 0).any() or len(np.unique(at)) < len(at):
+            return None
+        if len(at) < size:
             found[dim] = np.sort(at)
     return found
 
@@ -140,10 +146,3 @@ def match_alphas(signals: SignalSet, to: SignalSet) -> Rows:
                     "Give both a zone, with tz_localize."
                 )
     return to.rows_of(signals.labels(), signals.role)
-
-
-def label_positions(wanted: pd.Index, present: pd.Index) -> Rows:
-    """Where each wanted label is among those present, or -1."""
-    if wanted.dtype.kind == present.dtype.kind == "f":
-        wanted, present = map(pd.Index, comparable(wanted.to_numpy(), present.to_numpy()))
-    return present.get_indexer(wanted)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ import xarray as xr
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, listing, suggestion
+from daskinterp.signals.datasets import Variables, stacked
 from daskinterp.signals.labels import (
     as_index,
     as_numbers,
@@ -40,11 +42,17 @@ class SignalSet:
     alpha_dims: tuple[str, ...]
     sample_dims: tuple[str, ...]  # those of the groups come first
     group_dims: tuple[str, ...] = ()
+    variables: Variables | None = None  # if it was a Dataset
+    # If its alphas have been relabelled or cut: the signals as they came, and the row there of each that is here.
+    origin: "tuple[SignalSet, Rows] | None" = None
 
     @classmethod
     def wrap(
         cls, array: Any, role: str, alpha: Names, samples: Names | None, groups: Names | None = None
     ) -> "SignalSet":
+        variables = None
+        if isinstance(array, xr.Dataset):
+            array, variables = stacked(array, role, as_names(alpha, "alpha"))
         _check_values(array, role)
         names, group_dims = as_names(alpha, "alpha"), () if _is_none(groups) else as_names(groups, "groups")
         own = () if samples is None or (group_dims and _is_none(samples)) else as_names(samples, "samples")
@@ -54,7 +62,7 @@ class SignalSet:
         for name in names:
             if name in array.coords and array[name].ndim == 0:
                 array = array.expand_dims(name)
-        signals = cls(array, role, names, _alpha_dims(array, role, names), sample_dims, group_dims)
+        signals = cls(array, role, names, _alpha_dims(array, role, names), sample_dims, group_dims, variables)
         for dim in sample_dims:
             if dim not in array.dims or dim in signals.alpha_dims:
                 others = [other for other in array.dims if other not in signals.alpha_dims]
@@ -100,7 +108,12 @@ class SignalSet:
         return {name: zone for name in self.alpha if (zone := zone_of(self.array[name]))}
 
     def parse(self, given: Any) -> list[Array]:
-        """A user's list of alphas, in the form that `labels` has."""
+        """A user's list of alphas, in the form that `labels` has. They may be written as they came."""
+        if self.origin:
+            whole, rows = self.origin
+            with suppress(InputError):
+                if (at := pd.Index(rows).get_indexer(whole.rows_of(whole.parse(given), ""))).min() >= 0:
+                    return self.labels(at)
         return parse_labels(given, self.coordinates, self.alpha, self.zones)
 
     def public(self, rows: Rows) -> Any:
@@ -129,7 +142,7 @@ class SignalSet:
             absent = self.texts([column[rows < 0] for column in labels])
             raise InputError(
                 f"{self.role} has no signal at these alphas of {owner}: {listing(absent)}. Alphas are matched "
-                "by label, exactly: drop them, or give both the same labels."
+                "by label: drop them, or give both the same labels."
             )
         return rows
 
@@ -165,12 +178,10 @@ def _is_none(names: Any) -> bool:
 
 def _check_values(array: Any, role: str) -> None:
     if not isinstance(array, xr.DataArray):
-        remedy = (
-            "Pick a variable, or join several with to_dataarray()."
-            if isinstance(array, xr.Dataset)
-            else "Name its dimensions with xarray.DataArray(values, dims=...)."
+        raise InputError(
+            f"{role} must be an xarray.DataArray or Dataset, and is a {type(array).__name__}. "
+            "Name its dimensions with xarray.DataArray(values, dims=...)."
         )
-        raise InputError(f"{role} must be an xarray.DataArray, and is a {type(array).__name__}. {remedy}")
     if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "biufc":
         raise InputError(f"{role} must hold numbers, and holds {array.dtype}. Convert it with astype(float).")
     if empty := [dim for dim, size in array.sizes.items() if size == 0]:

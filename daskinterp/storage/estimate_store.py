@@ -1,8 +1,10 @@
 """The estimate's zarr store: created empty, filled by the workers, and marked complete last."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,14 @@ from zarr.core.array_spec import ArrayConfig
 
 from daskinterp.arrays import Array, Box
 from daskinterp.errors import StorageError
+from daskinterp.storage.checksums import CRC_BYTES, checksum_of, has_checksums
+from daskinterp.storage.files import in_parallel
 from daskinterp.storage.groups import write_failure, write_group, writing
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import reporting
+from daskinterp.storage.replacing import reuse_files
 from daskinterp.storage.rounding import FLAG, FLAG_ATTRIBUTES, MISSING, MISSING_VALUE, to_integers
+from daskinterp.storage.syncing import sync
 from daskinterp.storage.whole_chunks import WholeChunks
 
 FORMAT, VERSION, VARIABLE = "estimate", 2, "estimate"
@@ -69,7 +75,8 @@ def create_estimate(
     with writing(location):
         write_group(location, dataset, compute=False, encoding=encoding)
         for name, values in large.items():
-            values.data.store(zarr.open_array(location.store(), path=str(name), mode="r+"), lock=False)
+            values.data.store(ChunkWriter.open(location, str(name)).array, lock=False)
+        zarr.consolidate_metadata(location.store())
 
 
 def mark_complete(location: Location) -> None:
@@ -95,6 +102,18 @@ def check_whole(location: Location, template: xr.Dataset, chunk: Mapping[str, in
 
 def chunk_key(variable: str, index: Iterable[int]) -> str:
     return "/".join([variable, "c", *map(str, index)])
+
+
+def carry_chunks(source: Location, target: Location, variable: str, keys: Iterable[str]) -> None:
+    """Give `target` these chunks of an earlier estimate. If that has no checksums, they get them on the way."""
+
+    def copy(key: str) -> None:
+        content = (source / key).read_bytes()
+        (target / key).write_bytes(content + checksum_of(content) if wanted else content[:-CRC_BYTES])
+
+    if (wanted := has_checksums(target, variable)) == has_checksums(source, variable):
+        return reuse_files(source, target, keys)
+    in_parallel(copy, keys)
 
 
 def stored_chunks(location: Location, variable: str) -> Iterator[tuple[int, ...]]:
@@ -138,6 +157,18 @@ class ChunkWriter:
         except Exception as error:  # object stores have error types of their own
             raise write_failure(self.folder, error) from None
 
+    def sync(self, place: Box) -> None:
+        """Wait until what was written there is on the disk. Only the machine that wrote it can."""
+        ends = (part.indices(size)[:2] for part, size in zip(place, self.array.shape, strict=True))
+        cells = (
+            range(start // length, -(-stop // length))
+            for (start, stop), length in zip(ends, self.array.chunks, strict=True)
+        )
+        with writing(self.folder):
+            for cell in itertools.product(*cells) if self.folder.is_local else ():
+                with suppress(FileNotFoundError):  # `check_whole` says what that means
+                    sync(os.path.join(self.folder.path, self.array.metadata.encode_chunk_key(cell)))
+
 
 @dataclass(frozen=True)
 class BandWriter:
@@ -155,8 +186,15 @@ class BandWriter:
         *numbers, marks = self.writers
         for writer, part in zip(numbers, values, strict=False):
             writer(place[1:], part)
-        samples = tuple(part for axis, part in enumerate(place[1:]) if axis not in self.component_axes)
-        marks(samples, (values[-1] == 1).any(axis=self.component_axes).astype(marks.array.dtype))
+        marks(self._of_marks(place), (values[-1] == 1).any(axis=self.component_axes).astype(marks.array.dtype))
+
+    def sync(self, place: Box) -> None:
+        for writer in self.writers[:-1]:
+            writer.sync(place[1:])
+        self.writers[-1].sync(self._of_marks(place))
+
+    def _of_marks(self, place: Box) -> Box:
+        return tuple(part for axis, part in enumerate(place[1:]) if axis not in self.component_axes)
 
 
 @dataclass(frozen=True)
@@ -177,6 +215,10 @@ class IntegerWriter:
         lower, upper = to_integers(values[1], self.dtype, np.floor)[0], to_integers(values[2], self.dtype, np.ceil)[0]
         self.inner(place, [integers, lower, upper, values[-1]])
         self.flags(place[1:], flags)
+
+    def sync(self, place: Box) -> None:
+        self.inner.sync(place)
+        self.flags.sync(place if isinstance(self.inner, ChunkWriter) else place[1:])
 
 
 def chunk_writer(location: Location, template: xr.Dataset) -> ChunkWriter | BandWriter | IntegerWriter:

@@ -1,6 +1,7 @@
 """The steps on plain paths that replacing and removing are made of."""
 
 import glob
+import itertools
 import os
 import secrets
 import socket
@@ -37,5 +38,7 @@ def remove_objects(fs: AbstractFileSystem, folder: str, keys: list[str]) -> None
 
 
 def in_parallel(action: Callable[[str], object], items: Iterable[str]) -> None:
+    remaining = iter(items)
     with ThreadPoolExecutor(16) as pool:
-        list(pool.map(action, items))
+        while batch := list(itertools.islice(remaining, 4096)):
+            list(pool.map(action, batch))

@@ -12,6 +12,7 @@ import xarray as xr
 import zarr
 
 from daskinterp.errors import InputError, StorageError
+from daskinterp.storage.checksums import COMPRESSORS
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 
@@ -76,11 +77,17 @@ def _holds_dates(variable: xr.Variable) -> bool:
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "M"
 
 
-def write_group(location: Location, dataset: xr.Dataset, group: str = "", **options: Any) -> None:
+def write_group(
+    location: Location, dataset: xr.Dataset, group: str = "", encoding: Mapping[Any, Any] | None = None, **options: Any
+) -> None:
+    """Every chunk gets a file, which ends in a checksum."""
     # zarr 3 has no stable type for text of a fixed width.
     texts = {name: part.astype(object) for name, part in dataset.variables.items() if part.dtype.kind in "US"}
     dataset = dataset.assign({name: part for name, part in texts.items() if name in dataset.data_vars})
     dataset = dataset.assign_coords({name: part for name, part in texts.items() if name in dataset.coords})
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        variable.encoding = (encoding or {}).get(name, variable.encoding) | {"compressors": COMPRESSORS}
     store: Any = location.store()
     dataset.to_zarr(
         store,

@@ -17,6 +17,7 @@ from natsort import natsorted
 from daskinterp.errors import InputError, import_extra
 from daskinterp.storage.files import ZARR_ROOTS, draft_name, object_keys, remove_objects
 from daskinterp.storage.redaction import redact, reporting
+from daskinterp.storage.syncing import sync
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -111,6 +112,7 @@ class Location:
                     file.flush()
                     os.fsync(file.fileno())
                 os.replace(draft.path, self.path)
+                sync(self.parent.path)
             finally:
                 draft.remove()
 

@@ -15,6 +15,7 @@ from daskinterp.errors import StorageError
 from daskinterp.storage.files import ZARR_ROOTS, draft_prefix, in_parallel, object_keys, remove_objects
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import reporting
+from daskinterp.storage.syncing import sync, sync_tree
 
 _COPIED = ".copied"
 
@@ -99,6 +100,7 @@ def _publish_by_renaming(staging: Location, final: Location) -> None:
                 swap_in(interrupted)
             interrupted.remove()
     if staging.exists():
+        sync_tree(staging.path)
         os.makedirs(final.parent.path, exist_ok=True)
         if final.exists() and (os.path.isdir(staging.path) or os.path.isdir(final.path)):
             new = final.parent / f"{prefix}{os.lstat(staging.path).st_ino}"
@@ -107,6 +109,7 @@ def _publish_by_renaming(staging: Location, final: Location) -> None:
         else:
             os.replace(staging.path, final.path)
     if final.exists():
+        sync(final.parent.path)
         old.remove()
 
 

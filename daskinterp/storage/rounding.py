@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskinterp.arrays import Array
-from daskinterp.storage.lazy_arrays import combined, lazy_variable
+from daskinterp.signals.lazy_arrays import combined, lazy_variable
 
 FLAG = "flag"
 ROUNDED, TOO_LOW, TOO_HIGH, MISSING = range(4)

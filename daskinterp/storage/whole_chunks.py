@@ -1,4 +1,4 @@
-"""Whole chunks of a local array in zarr's default codec, read and written in the calling thread.
+"""Whole chunks of a local array in zarr's default codec and any checksum, read and written in the calling thread.
 
 zarr hands each chunk between threads and copies it on the way, which costs a fifth of an application.
 Whatever is not this simple is left to zarr.
@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 import zarr
 from numcodecs import Zstd
-from zarr.codecs import BytesCodec, ZstdCodec
+from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 
 from daskinterp.arrays import Array
-from daskinterp.storage.lazy_arrays import Key
+from daskinterp.signals.lazy_arrays import Key
+from daskinterp.storage.checksums import CRC_BYTES, checksum_of, passes
 from daskinterp.storage.locations import Location
+from daskinterp.storage.syncing import start_syncing
 
 # A chunk that is too short leaves its buffer's last byte as it was. One mark may match by chance, but not two.
 _UNWRITTEN = (0x9D, 0x62)
@@ -37,9 +39,12 @@ class WholeChunks:
         values = np.empty((len(files), *self.array.chunks), self.array.dtype)
         for file, buffer in zip(files, values.reshape(len(files), -1).view(np.uint8), strict=True):
             try:
-                encoded = file.read_bytes()
+                content = file.read_bytes()
             except FileNotFoundError:
                 return None
+            if self._is_checked and not passes(content):
+                return None
+            encoded = memoryview(content)[: len(content) - CRC_BYTES * self._is_checked]
             for mark in _UNWRITTEN:
                 buffer[-1] = mark
                 codec.decode(encoded, buffer)
@@ -59,16 +64,28 @@ class WholeChunks:
             file.parent.mkdir(parents=True, exist_ok=True)
             draft = file.with_suffix(f".{secrets.token_hex(16)}.partial")
             try:
-                draft.write_bytes(encoded)
+                with open(draft, "wb") as stored:
+                    stored.write(encoded)
+                    stored.write(checksum_of(encoded) if self._is_checked else b"")
+                    stored.flush()
+                    start_syncing(stored.fileno())
                 os.replace(draft, file)
             except OSError:
                 draft.unlink(missing_ok=True)
                 raise
         return True
 
+    @property
+    def _is_checked(self) -> bool:
+        return any(isinstance(codec, Crc32cCodec) for codec in getattr(self.array.metadata, "codecs", ()))
+
     def _codec(self) -> Any:
         match getattr(self.array.metadata, "codecs", ()):
-            case (BytesCodec() as layout, ZstdCodec() as zstd) if self.folder.is_local:
+            case (BytesCodec() as layout, ZstdCodec() as zstd) | (
+                BytesCodec() as layout,
+                ZstdCodec() as zstd,
+                Crc32cCodec(),
+            ) if self.folder.is_local:
                 is_native = layout.to_dict().get("configuration") in (None, {"endian": sys.byteorder})
                 if is_native and self.array.dtype.isnative and self.array.dtype.kind in "iufc":
                     return Zstd(zstd.level, zstd.checksum)

@@ -53,7 +53,7 @@ def test_error_from_moments_equals_error_from_samples(seed):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_covariance_in_tiles_fetched_in_parts_gives_the_same_filter(monkeypatch, dtype):
-    monkeypatch.setattr(engine_moments, "_WIDEST_TILE", 3)
+    monkeypatch.setattr(engine_moments, "WIDEST_TILE", 3)
     monkeypatch.setattr(engine_moments, "_FETCHED_AT_ONCE", 1)
     y, x = pair(dtype=dtype)
     y[4, 0, :5] = np.nan

@@ -1,6 +1,7 @@
 import copy
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from threadpoolctl import threadpool_info
 
 from daskinterp.cluster.connecting import connect
 from daskinterp.cluster.interrupts import Terminated, terminate_cleanly, uninterrupted
+from daskinterp.cluster.job_ids import job_ids
 from daskinterp.cluster.kinds import (
     JobQueueConfig,
     LocalConfig,
@@ -33,7 +35,7 @@ from tests.places import ROOT
 from tests.services.processes import background, descendants, free_port, is_running, wait_for
 from tests.services.s3 import s3_server
 from tests.services.scheduler import tls_files, tls_scheduler
-from tests.services.slurm import slurm_cluster
+from tests.services.slurm import PATH, slurm_cluster
 
 LOCAL = {"workers": 2, "threads": 1, "memory": "1GiB"}
 slow = pytest.mark.slow
@@ -289,6 +291,37 @@ def test_a_cancelled_slurm_job_is_replaced(tmp_path, slurm):
         assert (output, run.returncode) == ("45\n", 0), errors
         assert "Traceback" not in errors
     wait_for(lambda: not slurm.jobs(), "an empty queue", 20)
+
+
+@pytest.mark.parametrize(
+    "system, printed, ids",
+    [
+        ("slurm", "quota: 85 percent used\n85\nSubmitted batch job 7 on cluster a\n2026-01-02\n", ["7"]),
+        ("slurm", "85.5\n7;a\n12\n", ["7"]),
+        ("slurm", "85 percent used", []),
+        ("pbs", "85\n7.pbs01.example\n", ["7.pbs01.example"]),
+        ("pbs", "85\n7\n", ["85", "7"]),
+    ],
+)
+def test_a_jobs_id_is_told_from_notices(system, printed, ids):
+    assert job_ids(system, printed) == ids
+
+
+@slow
+def test_a_number_in_a_notice_of_sbatch_cancels_no_other_job(tmp_path, slurm):
+    other = slurm.run("sbatch", "--parsable", "--hold", "--wrap", "true", check=True).stdout.strip()
+    wrapper = tmp_path / "sbatch"
+    wrapper.write_text(f'#!/bin/sh\necho "quota: {other} percent used"\nexec {shutil.which("sbatch")} "$@"\n')
+    wrapper.chmod(0o755)
+    wrapped = SimpleNamespace(command=lambda *words: slurm.command("env", f"PATH={tmp_path}:{PATH}", *words))
+    try:
+        with driver(tmp_path, {"directives": ["--hold"]}, wrapped) as run:
+            wait_for(lambda: len(slurm.jobs()) == 3, "the workers' jobs")
+            os.killpg(run.pid, signal.SIGINT)
+            run.communicate(timeout=30)
+        assert slurm.jobs() == [other]
+    finally:
+        slurm.cancel_all()
 
 
 @slow

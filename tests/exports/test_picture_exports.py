@@ -14,7 +14,7 @@ from PIL import Image, ImageSequence
 import daskinterp as di
 from daskinterp.exports import picture_axes, tiff_stack
 from daskinterp.readers.calibration import Calibration
-from daskinterp.storage.lazy_arrays import combined, lazy_variable
+from daskinterp.signals.lazy_arrays import combined, lazy_variable
 from tests.picture_projects import AT, array_project, film, project_of, write_ome_zarr, write_video
 
 

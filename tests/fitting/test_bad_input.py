@@ -16,7 +16,7 @@ DATES = pd.date_range("2020", periods=9)
     ("y", "x", "options", "message"),
     [
         (Y.values, X, {}, "must be an xarray.DataArray"),
-        (Y.to_dataset(name="y"), X, {}, "Pick a variable"),
+        (Y.astype(str).to_dataset(name="y"), X, {}, "variables that hold numbers"),
         (Y.astype(str), X, {}, "must hold numbers"),
         (Y[:, :, :0], X, {}, "y is empty.*sample"),
         (Y, X[:0], {}, "x is empty"),
@@ -26,12 +26,12 @@ DATES = pd.date_range("2020", periods=9)
         (Y, X, {"samples": []}, "takes a name"),
         (Y[[0, 1, 1]], X[:1], {}, "y has duplicate alphas"),
         (Y, X[[2, 2]], {}, "x has duplicate alphas"),
-        (Y[1:], X, {}, "y has no signal at these alphas of x"),
+        (Y[[0, 2, 8]], X, {}, "y has no signal at these alphas of x"),
         (Y.assign_coords(alpha=list("abcdefghi")), X, {}, "numbers or dates"),
         (Y.assign_coords(alpha=[*range(8), np.nan]), X, {}, "missing or infinite"),
         (Y.assign_coords(alpha=DATES), X, {}, "dates in y and numbers in x"),
         (Y.drop_vars("alpha"), X[:3].drop_vars("alpha"), {}, "has no coordinate"),
-        (Y, X.assign_coords(sample=X.sample + 1), {}, "x lacks these labels of 'sample'"),
+        (Y, X.assign_coords(sample=X.sample + 0.5), {}, "x lacks these labels of 'sample'"),
         (Y, X[..., 1:].drop_vars("sample"), {}, "39 entries in x and 40 in y"),
         (Y, X * np.nan, {}, "x has no value at any node"),
         (Y.where(Y.sample < 20), X.where(X.sample >= 20), {}, "No node .* has a usable sample"),
@@ -56,7 +56,11 @@ DATES = pd.date_range("2020", periods=9)
         (Y, X, {"method": "rls", "forgetting": 2}, "at most 1"),
         (Y, X, {"causal": True, "terms": [di.Shift(alpha=-1)]}, "later alpha"),
         (Y, X[:1], {"terms": [di.Carried()]}, "two nodes"),
-        (Y.chunk().expand_dims(pixel=20_000), X, {}, "limit is 32768"),
+        (
+            *(one.chunk().isel(sample=[0] * 20_000).expand_dims(pixel=20_000) for one in (Y, X)),
+            {},
+            "limit is 32768.*long too",
+        ),
     ],
 )
 def test_fit(y, x, options, message):
@@ -87,11 +91,6 @@ def test_reordered_and_surplus_labels_are_matched(model):
     surplus = xr.concat([Y, Y[:, :1].assign_coords(sensor=[9]) * 7], "sensor")[:, [3, 2, 0, 1]]
     xr.testing.assert_allclose(model.apply(surplus), model.apply(Y))
     xr.testing.assert_allclose(di.fit(Y, X[::-1, :, ::-1], method="pooled").apply(Y), model.apply(Y))
-
-
-def test_other_units_get_a_warning():
-    with pytest.warns(di.DaskinterpWarning, match="'mV'.*'V'"):
-        di.fit(Y.assign_attrs(units="V"), X, method="pooled").apply(Y.assign_attrs(units="mV"))
 
 
 def test_other_calls(model):

@@ -99,7 +99,7 @@ def test_format_2_still_gives_its_estimate_and_interval(name, kept, term):
 def test_carried_references_and_large_weights_are_read_only_when_used(saved, monkeypatch):
     y, _ = pair()
     expected = di.load(saved).apply(y).values
-    monkeypatch.setattr(model_store, "_LOADED_AT_ONCE", 0)
+    monkeypatch.setattr(model_store, "SMALL", 0)
     shutil.rmtree(saved / "carried_x" / "signals" / "c" / "2")
     estimate = di.load(saved).apply(y.chunk(alpha=1))
     np.testing.assert_allclose(estimate[:4], expected[:4])
@@ -142,7 +142,7 @@ def test_nothing_is_overwritten_unasked(saved, tmp_path):
     ("damage", "message"),
     [
         (shutil.rmtree, "no model at"),
-        (lambda path: edit_attributes(path, daskinterp_format_version=3), "version 3.*Upgrade"),
+        (lambda path: edit_attributes(path, daskinterp_format_version=4), "version 4.*Upgrade"),
         (lambda path: edit_attributes(path, term_widths=[1]), "damaged"),
         (lambda path: shutil.rmtree(path / "intercepts" / "c"), "damaged"),
         (lambda path: shutil.rmtree(path / "weights" / "c"), "damaged"),

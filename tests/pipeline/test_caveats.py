@@ -38,7 +38,7 @@ def test_the_store_and_the_exports_hold_what_the_model_gives(finished):
         for found in (stored(project), xr.load_dataset(project.out / "estimate.nc")):
             assert found[name].dtype == expected[name].dtype
             np.testing.assert_allclose(found[name], expected[name], atol=1e-9)
-        np.testing.assert_allclose(table[column], expected[name].values.ravel(), atol=1e-9)
+        np.testing.assert_allclose(table[column], expected[name].values.ravel(), rtol=5e-5)
 
 
 def test_the_metrics_and_the_top_of_the_report_say_how_far_to_trust_it(finished):

@@ -94,7 +94,7 @@ def test_files_as_people_save_them(load, content):
     [
         ("", "is empty"),
         ("- a", "does not hold keys"),
-        ("observed: y", "reference: this key is required"),
+        ("observed: y\noutput: out", "reference: this key is required"),
         (b"\x89PNG\r\n\x1a\n\0", "not text"),
         (FULL.encode("cp1252"), "line 2: .*code page.*UTF-8"),
         (FULL.replace("  ", "\t"), "line 4: .*tab"),

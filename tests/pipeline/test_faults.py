@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import daskinterp as di
+from benchmarks.soak import STAGES, soak
 from tests.projects import (
     FILTER,
     LATE_CHUNK,
@@ -92,6 +93,12 @@ def test_twenty_kills_at_random_moments(runs, undisturbed):
         assert project.status()["complete"] and not list(project.out.rglob("*partial*"))
     assert set(landed) == {"select", "fit", "apply", "evaluate", "report"}
     assert landed.count("apply") >= 5
+
+
+def test_a_short_soak(tmp_path):
+    counts = soak(tmp_path, kills=12, seed=1)
+    assert counts["chunks damaged"] and {name.split()[-1] for name in counts if "killed" in name} == set(STAGES)
+    assert any(name.startswith("worker") for name in counts)
 
 
 def test_every_step_of_a_replacement_can_be_the_last(tmp_path, monkeypatch):

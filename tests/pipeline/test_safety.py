@@ -75,7 +75,7 @@ def test_finished_results_outlast_a_failed_replacement(finished, tmp_path):
     assert stamps(project.out) == before
     assert project.set(filter=FILTER).run("evaluate") == {}
     assert stamps(project.out) == before
-    assert len(os.listdir(project.out / ".daskinterp")) == 3  # the state, the tallies and one ledger
+    assert sum(name.startswith(("ledger", "partial", "next")) for name in os.listdir(project.out / ".daskinterp")) == 1
 
 
 def test_an_unfinished_estimate_never_replaces_its_finished_twin(finished, tmp_path):

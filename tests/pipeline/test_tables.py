@@ -69,7 +69,7 @@ def test_two_rates_and_two_zones_become_one_calibrated_table(tmp_path):
     assert not di.run(project.file)["warnings"]
     table, hourly = pd.read_csv(project.out / "estimate.csv", index_col="time", parse_dates=True), air()[0]
     assert list(table) == ["pm25", "pm25_lower", "pm25_upper", "untested"] and table.index.equals(hourly.index)
-    assert (table.pm25 - hourly).std() < 0.5 and (table.pm25 == table.pm25.round(3)).all()
+    assert (table.pm25 - hourly).std() < 0.5 and (table.pm25 == table.pm25.round(5)).all()
     figures = project.metrics()["table"]
     (target,) = figures["targets"]
     assert (figures["source"], target["sensor"], target["units"]) == ("validation", "pm", "ug/m3")

@@ -14,7 +14,7 @@ from xarray.core import indexing
 import daskinterp as di
 from daskinterp import plot
 from daskinterp.report import crops, error_plot
-from daskinterp.storage.lazy_arrays import lazy_variable
+from daskinterp.signals.lazy_arrays import lazy_variable
 from tests.made_up import pair
 
 ALPHAS = {

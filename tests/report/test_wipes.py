@@ -71,6 +71,7 @@ def test_metrics_without_the_figures_still_make_a_page(clip):
     try:
         file.write_text(json.dumps({key: one for key, one in json.loads(kept[file]).items() if key != "pictures"}))
         report.unlink()
+        (file.parent / ".daskinterp/seals.json").unlink()  # as an earlier release left it
         di.run(clip[0].parent / "trial.yaml")
         text = Page(report.read_text(encoding="utf-8")).text
     finally:

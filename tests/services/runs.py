@@ -36,7 +36,7 @@ class Runs:
 
     @contextmanager
     def started(self, name="apply", through=list):
-        for path in [*self.control.glob("count-*"), self.control / "log"]:
+        for path in [*self.control.glob("count-*"), *self.control.glob("struck-*"), self.control / "log"]:
             path.unlink()
         command, environment = through(self.command(name)), os.environ | self.environment
         with background(command, self.control / "log", env=environment) as process:
@@ -45,8 +45,16 @@ class Runs:
     def finish(self, name="apply", code=0, through=list):
         with self.started(name, through) as process:
             assert process.wait(PATIENCE) == code, self.log
-            wait_for(lambda: not survivors(process), "the run's processes to end")
+            self.wait_for_all(process)
         assert "Traceback" not in self.log, self.log
+
+    def wait_for_all(self, process):
+        wait_for(lambda: not survivors(process), "the run's processes to end")
+
+    @property
+    def struck(self):
+        """The stage in which the last run was struck, if it was."""
+        return next((path.name.removeprefix("struck-") for path in self.control.glob("struck-*")), None)
 
     @property
     def log(self):
@@ -75,10 +83,10 @@ class Runs:
 
     @contextmanager
     def killing(self, stage, operation, whom):
-        """SIGKILL "all" processes, or only the "driver", at this file operation of a stage, or soon after."""
+        """SIGKILL "all" processes, the "driver" or a "worker", at this file operation of a stage, or soon after."""
         (self.control / "kill").write_text(f"{stage} {operation} {whom}")
         yield
-        (self.control / "kill").unlink()
+        (self.control / "kill").unlink(missing_ok=True)
 
     def recorded(self):
         """The chunks of an unfinished estimate that its ledger lists, with what a rewrite would change."""

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -18,11 +19,17 @@ from daskinterp.workers import Workers
 _BLOCKS_A_SLAB, _BLOCKS_A_THREAD = 256, 32
 
 
+class Writer(Protocol):
+    def __call__(self, place: Box, values: Array) -> None: ...
+
+    def sync(self, place: Box) -> None: ...
+
+
 def write_chunks(
     blocking: Blocks,
     chunk: Shape,
     pending: Array,
-    write: Callable[[Box, Array], None],
+    write: Writer,
     written: Callable[[Box], None],
 ) -> None:
     """Compute the chunks that `pending` marks. A block is whole chunks, so no two tasks share one.
@@ -99,6 +106,9 @@ def _pending_boxes(pending: Array, place: Box) -> list[Box]:
     return [box for half in halves for box in _pending_boxes(pending, half)]
 
 
-def _write_each(write: Callable[[Box, Array], None], targets: list[Box], steps: Iterator[Array]) -> None:
+def _write_each(write: Writer, targets: list[Box], steps: Iterator[Array]) -> None:
     for target in targets:
         write(target, next(steps))
+    # Not after each, so that the disk works while the next is computed.
+    for target in targets:
+        write.sync(target)

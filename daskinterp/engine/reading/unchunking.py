@@ -8,6 +8,8 @@ from xarray.core.indexing import ImplicitToExplicitIndexingAdapter
 
 def read_in_tasks(array: Any) -> Any:
     """What `open_zarr` or `open_dataset` gave, without its graph. Anything else comes back as it is."""
+    if isinstance(array, xr.Dataset):
+        return array.assign({name: read_in_tasks(part).variable for name, part in array.data_vars.items()})
     if not isinstance(array, xr.DataArray) or not array.chunks:
         return array
     values, key = array.data, f"original-{array.data.name}"

@@ -8,12 +8,16 @@ from typing import Any, Self
 
 from daskinterp.errors import InputError, listing
 from daskinterp.pipeline.config import Pipeline
+from daskinterp.pipeline.resume.seals import Seals
 from daskinterp.readers.arrays.zarr_input import is_zarr
-from daskinterp.storage.groups import format_of
+from daskinterp.storage.checksums import has_checksums
+from daskinterp.storage.groups import format_of, root_attributes
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import reporting
 
 STATE_VERSION = 1
+#: How the names begin of what a run makes of people's own files.
+INGESTED = "ingested-"
 _WORK, _DRAFT = ".daskinterp", ".partial-"
 # What a folder that its owner thinks empty may hold.
 _HARMLESS = {".lock", ".lock.json", ".DS_Store", ".gitignore", ".gitkeep", "Thumbs.db", "lost+found"}
@@ -44,6 +48,7 @@ class Output:
         self.report = folder / "report.html"
         self.exports = {name: folder / file for name, file in _EXPORTS.items()}
         self.next_model, self.moments = self.work / "next-model.zarr", self.work / "moments"
+        self.seals = Seals(self.work / "seals.json")
         self._state, self._discarded = self.work / "state.json", self.work / "discarded"
 
     @classmethod
@@ -85,6 +90,7 @@ class Output:
                 os.rename(result.path, self._discarded.path)
             result = self._discarded
         result.remove()
+        self.seals.remove(result)
 
     def stages(self) -> dict[str, dict[str, Any]]:
         try:
@@ -116,9 +122,15 @@ class Output:
         taken = [self.exports[kind] for kind in exports if f"export {kind}" not in recorded]
         for store, kind in ((self.model, "model"), (self.estimate, "estimate"), (self.errors, "errors")):
             # On object storage, a store of ours that lacks its root is a replacement that was cut short.
-            if store.name in names and format_of(store) != kind and (store.is_local or is_zarr(store)):
+            is_other = store.name in names and format_of(store) != kind and (store.is_local or is_zarr(store))
+            if is_other and not self._has_lost_its_root(store):
                 taken.append(store)
         return [location.name for location in taken if location.name in names]
+
+    def _has_lost_its_root(self, store: Location) -> bool:
+        """Whether it is a store of ours whose root is damaged, and not another's that was put in its place."""
+        own = {self.model: "weights", self.estimate: "estimate", self.errors: "squared_error"}[store]
+        return store in self.seals and not root_attributes(store) and has_checksums(store, own)
 
     def _write(self, stages: dict[str, Any]) -> None:
         self._state.write_bytes(json.dumps({"version": STATE_VERSION, "stages": stages}, indent=1).encode())

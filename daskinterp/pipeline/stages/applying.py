@@ -1,9 +1,9 @@
 """The application stage: fill a hidden store with what is missing, then put it in place."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,20 +17,21 @@ from daskinterp.model.estimate import Estimate
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.resume.ledger import Ledger
 from daskinterp.pipeline.resume.output import Output
+from daskinterp.storage.checksums import WHOLE, damaged_among, damaged_files
 from daskinterp.storage.estimate_store import (
     VARIABLE,
     VERSION,
     as_integers,
+    carry_chunks,
     check_whole,
     chunk_key,
     chunk_writer,
     create_estimate,
     mark_complete,
-    stored_chunks,
 )
 from daskinterp.storage.groups import root_attributes
 from daskinterp.storage.locations import Location
-from daskinterp.storage.replacing import publish, reuse_files
+from daskinterp.storage.replacing import publish
 from daskinterp.version import __version__
 from daskinterp.workers import Workers
 
@@ -60,6 +61,9 @@ class Applying:
         return fingerprint(self._recipe, self.signal_digests, coords)
 
     def is_done(self) -> bool:
+        return self.is_in_place() and not self.output.seals.is_doubted(self.output.estimate)
+
+    def is_in_place(self) -> bool:
         attrs = root_attributes(self.output.estimate)
         if attrs.get("daskinterp_format_version", 0) > VERSION:
             raise InputError(
@@ -78,10 +82,18 @@ class Applying:
         """What an earlier run of the same inputs wrote."""
         return Ledger.read(self._ledger_of(self.fingerprint)) if root_attributes(self._staging) else None
 
+    def _resumed(self) -> Ledger | None:
+        """The same, less what has been damaged since."""
+        ledger, variables = self.unfinished(), list(map(str, self.template.data_vars))
+        # One without checksums has no second copy of its metadata to be checked against.
+        if not ledger or damaged_files(self._staging, variables) not in ([], [WHOLE]):
+            return None
+        ledger.written = self._intact(self._staging, ledger.written)
+        return ledger
+
     def write(self, workers: Callable[[], Workers], progress: Callable[[int, int], None]) -> dict[str, int]:
         """Compute the chunks that no earlier run did. `workers` starts the cluster."""
-        ledger = self.unfinished() or self._start(workers())
-        ledger.written &= self._present(self._staging)
+        ledger = self._resumed() or self._start(workers())
         self._reuse(ledger)
         pending = ~ledger.written
         if pending.any():
@@ -92,6 +104,7 @@ class Applying:
 
     def publish(self) -> None:
         publish(self._staging, self.output.estimate)
+        self.output.seals.seal_store(self.output.estimate)
         self.tidy()
 
     def tidy(self) -> None:
@@ -170,17 +183,22 @@ class Applying:
     def _grid(self, chunk: dict[str, int]) -> tuple[int, ...]:
         return tuple(-(-size // chunk[dim]) for dim, size in self.estimate.sizes.items())
 
-    def _present(self, store: Location) -> Array:
-        """Which of this estimate's chunks the store has a file for, whatever its ledger says."""
-        variables = self.template.data_vars
-        present = np.zeros((len(variables), *self._grid(self._chunk_of(store))), dtype=bool)
-        for number, (name, part) in enumerate(variables.items()):
-            # The marks have no components, along which the estimate of a wide model is chunked.
-            axes = [part.dims.index(dim) if dim in part.dims else None for dim in self.estimate.sizes]
-            for index in stored_chunks(store, str(name)):
-                with suppress(IndexError):  # an earlier estimate can have more signals
-                    present[number, *(slice(None) if axis is None else index[axis] for axis in axes)] = True
-        return np.asarray(present.all(axis=0))
+    def _intact(self, store: Location, among: Array) -> Array:
+        """Which of these chunks the store has whole, whatever its ledger says. They are read."""
+        intact = among.copy()
+        for name, part in self.template.data_vars.items():
+            for key in damaged_among(store, str(name), self._keys(name, among)):
+                at = dict(zip(part.dims, map(int, key.split("/")[2:]), strict=True))
+                # The marks have no components, along which the estimate of a wide model is chunked.
+                intact[tuple(at.get(dim, slice(None)) for dim in self.estimate.sizes)] = False
+        return intact
+
+    def _keys(self, name: Hashable, chunks: Array) -> Iterator[str]:
+        dims, own = list(self.estimate.sizes), self.template[name].dims
+        kept = [dim for dim in dims if dim in own]
+        for index in np.argwhere(chunks.any(axis=tuple(axis for axis, dim in enumerate(dims) if dim not in own))):
+            at = dict(zip(kept, index, strict=True))
+            yield chunk_key(str(name), (at.get(str(dim), 0) for dim in own))
 
     def _chunk_digests(self, chunk: dict[str, int]) -> Array:
         y = self.estimate.y
@@ -194,7 +212,7 @@ class Applying:
 
     @cached_property
     def _earlier(self) -> dict[str, Location]:
-        """The finished estimate and unfinished ones, by fingerprint, that differ only in their signals."""
+        """The finished estimate and unfinished ones, by fingerprint, that differ at most in their signals."""
         work = self.output.work
         stores = [
             self.output.estimate,
@@ -203,23 +221,20 @@ class Applying:
         return {
             attrs["fingerprint"]: store
             for store in stores
-            if (attrs := root_attributes(store)).get("recipe") == self._recipe
-            and attrs["fingerprint"] != self.fingerprint
+            if (attrs := root_attributes(store)).get("recipe") == self._recipe and store != self._staging
         }
 
     def _reuse(self, ledger: Ledger) -> None:
-        sizes, variables = self.estimate.sizes, self.template.data_vars
         for name, store in self._earlier.items():
-            other = Ledger.read(self._ledger_of(name))
+            # An estimate of the same inputs is being mended, and its ledger has made way for this one.
+            is_same = name == self.fingerprint
+            other = (
+                replace(ledger, written=np.ones_like(ledger.written)) if is_same else Ledger.read(self._ledger_of(name))
+            )
             if other and self._chunk_of(store) == self._chunk_of(self._staging):
-                offered = ledger.offered_by(other) & self._present(store)
-                places = (dict(zip(sizes, index, strict=True)) for index in np.argwhere(offered))
-                keys = (
-                    chunk_key(str(name), (at.get(str(dim), 0) for dim in part.dims))
-                    for at in places
-                    for name, part in variables.items()
-                )
-                reuse_files(store, self._staging, set(keys))
+                offered = self._intact(store, ledger.offered_by(other))
+                for variable in self.template.data_vars:
+                    carry_chunks(store, self._staging, str(variable), self._keys(variable, offered))
                 ledger.written |= offered
                 ledger.save()
         self._remove_others({self.fingerprint, root_attributes(self.output.estimate).get("fingerprint", "")})

@@ -136,4 +136,5 @@ class Currency:
         return self.is_recorded(f"export {name}", self.export_fingerprint(name), self.output.exports[name])
 
     def is_recorded(self, stage: str, source: str, result: Location) -> bool:
-        return self.output.stages().get(stage, {}).get("fingerprint") == source and result.exists()
+        is_current = self.output.stages().get(stage, {}).get("fingerprint") == source
+        return is_current and result.exists() and not self.output.seals.is_doubted(result)

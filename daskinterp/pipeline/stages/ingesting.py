@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from daskinterp.pipeline.data import Data
-from daskinterp.pipeline.named_input import INGESTED
 from daskinterp.pipeline.progress import Progress
-from daskinterp.pipeline.resume.output import Output
+from daskinterp.pipeline.resume.output import INGESTED, Output
 from daskinterp.pipeline.table_inputs import STORE, SUMS
 
 _SECONDS_BETWEEN_CHECKS = 1.0
@@ -45,6 +44,8 @@ def ingest(data: Data, output: Output, progress: Progress, check_lock: Callable[
         data.tables.refresh(lambda done, files: advanced(done, files, "files"))
     for cache in stale:
         cache.refresh(lambda: advanced(next(counter), total, "frames"))
+    for made in filter(None, [*stale, data.tables]):
+        output.seals.seal_store(made.store)
     facts = {**counts, "seconds": round(time.monotonic() - started, 3)}
     output.record("ingest", **facts)
     progress.finished("ingest", facts["seconds"])

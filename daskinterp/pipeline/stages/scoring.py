@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskinterp.errors import DaskinterpWarning, InputError
+from daskinterp.errors import DaskinterpWarning, InputError, caught_warnings
 from daskinterp.fitting.fit import fit
 from daskinterp.model.estimate import expected_error
 from daskinterp.model.model import Model
@@ -20,6 +21,7 @@ from daskinterp.scores.similarity import Similarity, data_range, similarity
 from daskinterp.signals.alignment import Axes, match_alphas
 from daskinterp.signals.labels import label_texts
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.signals.units import UNITS, in_units, units_of
 
 METRICS_VERSION = ERRORS_VERSION = 1
 OWN, POOLED, OBSERVED = "daskinterp", "pooled Wiener", "y itself"
@@ -47,9 +49,13 @@ def measure_errors(data: Data, model: Model, estimate: xr.DataArray) -> xr.Datas
             pass  # y can be too wide for this baseline though the model's own terms are not
     observed, wanted = (Axes.of(one.array, one.component_dims) for one in (y, x))
     if observed.same_labels(wanted):
-        renamed = referenced.drop_vars(list(observed.coords.coords)).rename(
+        renamed = referenced.drop_vars([name for name in observed.coords.coords if name != UNITS]).rename(
             dict(zip(observed.sizes, wanted.sizes, strict=True))
         )
+        with suppress(InputError), caught_warnings():  # y may be another quantity, such as a count of light
+            renamed = in_units(renamed, units_of(x.array), "y", "x")
+        renamed = renamed.drop_vars(UNITS, errors="ignore")
+        renamed.attrs = {}
         estimates[OBSERVED] = renamed, stated * np.nan
     found = [
         evaluate(values, x.array, nodes=model.nodes, groups=y.group_dims * (name == OWN), **names).assign(

@@ -28,6 +28,7 @@ from daskinterp.scores.coverage import coverage
 from daskinterp.scores.pairs import Pairs, held_out_pairs, is_table
 from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER, VARIABLE
 from daskinterp.storage.groups import open_group, root_attributes, write_groups
+from daskinterp.storage.locations import Location
 from daskinterp.storage.replacing import publish, staged
 from daskinterp.workers import Workers
 
@@ -72,6 +73,7 @@ class Stages:
             model_store.write_parts(
                 parts, self._output.next_model, False, fingerprint=self._is.fit_fingerprint, digest=digest, **steps
             )
+            self._output.seals.seal_store(self._output.next_model)
             kept.tidy()
 
     def publish_model_alone(self) -> None:
@@ -94,7 +96,8 @@ class Stages:
                 facts.update(applying.write(self._workers, self._advanced))
                 # The old results go before any new one comes, so that no kill leaves them side by side.
                 self._check_lock()
-                self._output.remove_derived()
+                if not applying.is_in_place():  # what was made from it before its damage still holds
+                    self._output.remove_derived()
                 self._discard_old_model()
                 applying.publish()
         self._publish_model()
@@ -113,11 +116,12 @@ class Stages:
                 metrics["interval"] = {"level": self._data.pipeline.interval, "held_out_coverage": inside}
             if is_table(self._data.y):
                 metrics["table"] = table_figures(self._pairs(model))
-            self._output.report.remove()
-            self._output.metrics.remove()
+            self._output.discard(self._output.report)
+            self._output.discard(self._output.metrics)
             with staged(self._output.errors) as draft:
                 write_groups(draft, {"": errors.assign_attrs(fingerprint=self._is.errors_fingerprint)})
-            self._output.metrics.write_bytes(json.dumps(metrics, indent=1).encode())
+            self._output.seals.seal_store(self._output.errors)
+            self._write(self._output.metrics, json.dumps(metrics, indent=1))
 
     def account(self) -> None:
         """What stands for `evaluate` where a saved model is applied, and there is no reference to score on."""
@@ -125,7 +129,7 @@ class Stages:
             return self._progress.skipped("evaluate")
         with self._stage("evaluate", self._is.applying.fingerprint):
             metrics = stated_figures(self._is.model()) | {"estimate": account(self._is.applying, self._workers())}
-            self._output.metrics.write_bytes(json.dumps(metrics, indent=1).encode())
+            self._write(self._output.metrics, json.dumps(metrics, indent=1))
 
     def export(self) -> None:
         for name in export_names(self._data.pipeline):
@@ -136,7 +140,9 @@ class Stages:
             if stage not in self._output.stages():
                 self._output.record(stage)  # from now on, a file of that name is ours
             with self._stage(stage, self._is.export_fingerprint(name)):
+                self._output.seals.remove(self._output.exports[name])
                 exporting.export(name, self._data, self._output)
+                self._output.seals.seal_file(self._output.exports[name])
 
     def report(self) -> None:
         if self._is.is_reported():
@@ -157,12 +163,14 @@ class Stages:
                 metrics=json.loads(self._output.metrics.read_bytes()),
                 pairs=self._pairs(self._is.model()) if is_table(self._data.y) else None,
                 seconds={stage: record["seconds"] for stage, record in records.items() if "seconds" in record},
-                warnings=[
-                    *(self._data.tables.notices if self._data.tables else ()),
-                    *records.get("fit", {}).get("warnings", []),
-                ],
+                warnings=[*self._data.notices, *records.get("fit", {}).get("warnings", [])],
             )
-            self._output.report.write_bytes(page.encode())
+            self._write(self._output.report, page)
+
+    def _write(self, file: Location, text: str) -> None:
+        self._output.seals.remove(file)
+        file.write_bytes(text.encode())
+        self._output.seals.seal_file(file)
 
     def _discard_old_model(self) -> None:
         is_new = self._is.model_store() == self._output.next_model
@@ -173,7 +181,11 @@ class Stages:
             return
         self._check_lock()
         self._discard_old_model()
+        is_new = self._output.next_model.exists()
+        self._output.seals.remove(self._output.next_model)
         publish(self._output.next_model, self._output.model)
+        if is_new:
+            self._output.seals.seal_store(self._output.model)
 
     def _estimate(self, variable: str = VARIABLE) -> xr.DataArray:
         return open_values(self._output.estimate, variable, self._data.pipeline.alpha)

@@ -3,11 +3,14 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskinterp.errors import InputError, listing, suggestion
 from daskinterp.readers.arrays.variables import OpenFile, open_file
 from daskinterp.readers.arrays.zarr_input import is_array_in_group
+from daskinterp.signals.near_labels import label_positions
 from daskinterp.storage.locations import Location, expand
 
 
@@ -59,7 +62,13 @@ def _alpha_dims(file: OpenFile, alpha: Sequence[str]) -> list[Hashable]:
 def _same_along(first: OpenFile, other: OpenFile, dim: Hashable) -> bool:
     unlabelled = xr.Variable((), 0)
     labels = first.coords.get(dim, unlabelled), other.coords.get(dim, unlabelled)
-    return first.sizes.get(dim) == other.sizes.get(dim) and labels[0].equals(labels[1])
+    if first.sizes.get(dim) != other.sizes.get(dim) or labels[0].equals(labels[1]):
+        return first.sizes.get(dim) == other.sizes.get(dim)
+    if not all(one.ndim == 1 and one.dtype.kind == "f" and pd.Index(one.values).is_unique for one in labels):
+        return False
+    return np.array_equal(
+        label_positions(pd.Index(labels[0].values), pd.Index(labels[1].values)), range(labels[0].size)
+    )
 
 
 def _checked(source: InputFiles) -> InputFiles:

@@ -5,19 +5,21 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from daskinterp.errors import InputError, StorageError, import_extra
-from daskinterp.storage.lazy_arrays import Key, lazy_variable, placeholder_dims
+from daskinterp.readers.arrays.classic_header import least_size
+from daskinterp.readers.arrays.masking import UNWRITTEN
+from daskinterp.signals.lazy_arrays import Key, lazy_variable, placeholder_dims
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 
 # The netCDF and HDF5 libraries are not thread-safe, even across different files.
 LIBRARY_LOCK = threading.RLock()
-UNWRITTEN_FLOAT = 9.969209968386869e36
 LARGEST_REMOTE_CLASSIC = 256 * 2**20
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
@@ -64,9 +66,10 @@ class NetcdfFile:
         dataset = stack.enter_context(
             xr.open_dataset(source, decode_cf=False, cache=False, create_default_indexes=False, **options)
         )
-        # The library reads zeros past the end of a netCDF3 file.
-        if classic and size < dataset.nbytes:
-            raise OSError(f"the file is cut short, at {size} of over {dataset.nbytes} bytes")
+        if classic:
+            with fs.open(path) as file:
+                if size < (needed := least_size(file)):
+                    raise OSError(f"the file is cut short, at {size} of {needed} bytes")
         return dataset
 
 
@@ -121,9 +124,10 @@ def _is_classic(location: Location) -> bool:
 def _variable(file: NetcdfFile, name: str, stored: xr.Variable) -> xr.Variable:
     unnamed = all(str(dim).startswith("phony_dim_") for dim in stored.dims)
     dims = placeholder_dims(stored.ndim) if unnamed else stored.dims
-    attrs = dict(stored.attrs)
-    if stored.dtype.kind == "f" and stored.dtype.itemsize >= 4 and not unnamed:
-        attrs.setdefault("_FillValue", attrs.get("missing_value", stored.dtype.type(UNWRITTEN_FLOAT)))
     one_row = [1] * (stored.ndim - 1) + list(stored.shape[-1:])
     chunks = stored.encoding.get("chunksizes") or one_row
-    return lazy_variable(dims, NetcdfReader(file, name, stored), attrs, chunks)
+    variable = lazy_variable(dims, NetcdfReader(file, name, stored), stored.attrs, chunks)
+    fill = netCDF4.default_fillvals.get(stored.dtype.str[1:]) if stored.dtype.kind in "iuf" else None
+    if fill is not None and not unnamed and stored.dtype.itemsize > 1:  # a byte has no value to spare
+        variable.encoding[UNWRITTEN] = stored.dtype.type(fill)
+    return variable

@@ -10,8 +10,8 @@ import xarray as xr
 from daskinterp.errors import InputError, listing
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.calibration import CHANNEL, COLUMN, DEPTH, FRAME, ROW, Calibration, known_steps
+from daskinterp.signals.lazy_arrays import relabelled
 from daskinterp.storage.groups import root_attributes
-from daskinterp.storage.lazy_arrays import relabelled
 from daskinterp.storage.locations import Location
 
 _DIMS = {"T": FRAME, "C": CHANNEL, "Z": DEPTH, "Y": ROW, "X": COLUMN}

@@ -2,16 +2,15 @@
 
 from collections.abc import Hashable, Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from daskinterp.errors import InputError, listing
 from daskinterp.readers.arrays.joining import InputFiles, open_files
-from daskinterp.storage.lazy_arrays import join
+from daskinterp.signals.datasets import VARIABLE_DIM, variable_labels
+from daskinterp.signals.lazy_arrays import join
+from daskinterp.signals.units import in_one_unit
 from daskinterp.storage.locations import Location, PathLike, StorageOptions
-
-VARIABLE_DIM = "variable"
 
 
 def open_signals(
@@ -43,10 +42,7 @@ def open_signals(
         ((name, data),) = parts.items()
     else:
         name, data = None, _stack_variables(list(parts.values()), source.alpha_dims)
-        coords[VARIABLE_DIM] = xr.Variable(VARIABLE_DIM, np.array(list(parts), object))
-        units = [str(part.attrs.get("units", "")) for part in parts.values()]
-        if any(units):
-            coords["units"] = xr.Variable(VARIABLE_DIM, np.array(units, object))
+        coords |= variable_labels(parts)
     array = xr.DataArray(data, name=name).assign_coords(coords)
     chunks = zip(data.dims, data.encoding["chunks"], data.shape, strict=True)
     array.encoding = {"preferred_chunks": {dim: min(length, size) for dim, length, size in chunks}}
@@ -57,13 +53,7 @@ def _across_files(source: InputFiles, name: str) -> xr.Variable:
     parts = [file.decoded(name) for file in source.files]
     if source.along is None:
         return parts[0]
-    units = [part.attrs.get("units") for part in parts]
-    for file, unit in zip(source.files, units, strict=True):
-        if unit != units[0]:
-            raise InputError(
-                f"{name!r} has units {unit!r} in {file.location} but {units[0]!r} in "
-                f"{source.files[0].location}. Convert the files to one unit."
-            )
+    parts = in_one_unit(parts, [f"{name!r} in {file.location}" for file in source.files])
     dims = parts[0].dims
     return join(parts, source.along, dims if source.along in dims else (source.along, *dims))
 
@@ -84,7 +74,7 @@ def _joined_coordinates(source: InputFiles, alpha: Sequence[str]) -> dict[Hashab
     for name, coord in first.coords.items():
         parts = [file.coords[name] for file in source.files if name in file.coords]
         if along not in coord.dims and (name not in alpha or along in first.sizes):
-            if all(part.equals(coord) for part in parts):
+            if coord.dims == (name,) or all(part.equals(coord) for part in parts):  # those may differ by rounding
                 coords[name] = coord
         elif len(parts) == len(source.files) and len({_kind_of_label(part) for part in parts}) == 1:
             coords[name] = xr.Variable.concat(parts, along)

@@ -61,13 +61,16 @@ def _piece_signatures(file: OpenFile, alpha_dims: list[Hashable]) -> np.ndarray:
                 files = np.array(_digest((file.location.name, file_stamp(file.location))), np.uint64)
         except OSError as error:
             raise StorageError(f"Cannot list {file.location}: {redact(str(error))}.") from None
-        signatures = _mix(signatures + files + np.uint64(_digest((name, _decoding(stored, alpha_dims)))))
+        signatures = _mix(
+            signatures + files + np.uint64(_digest((f"{file.group}/{name}".lstrip("/"), _decoding(stored, alpha_dims))))
+        )
     return signatures
 
 
 def _decoding(stored: xr.Variable, alpha_dims: list[Hashable]) -> str:
     """The metadata on which decoded values depend, less the lengths that an append changes."""
     facts: dict[str, Any] = {key: stored.attrs.get(key) for key in (*PACKING, "units", "dtype")}
+    facts |= {key: stored.attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in stored.attrs}
     facts["sizes"] = [(dim, None if dim in alpha_dims else size) for dim, size in stored.sizes.items()]
     reader = stored.encoding["reader"]
     if isinstance(reader, ZarrReader):

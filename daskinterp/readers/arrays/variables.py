@@ -1,25 +1,27 @@
 """One input file or store: which variables are meant, and their decoded values and coordinates."""
 
+import functools
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.conventions import decode_cf_variable
 
 from daskinterp.errors import InputError, StorageError, listing, suggestion
+from daskinterp.readers.arrays.masking import UNWRITTEN, Mask
 from daskinterp.readers.arrays.netcdf_input import netcdf_variables
 from daskinterp.readers.arrays.zarr_input import is_zarr, zarr_variables
-from daskinterp.storage.lazy_arrays import placeholder_dims
+from daskinterp.signals.datasets import RANGES, REFERENCES, referenced, signal_names
+from daskinterp.signals.lazy_arrays import combined, lazy_variable, placeholder_dims
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 
-REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-VALID_RANGE = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
-STORAGE_ATTRS = frozenset((*REFERENCES, *PACKING, *VALID_RANGE, "_ChunkSizes", "least_significant_digit"))
+STORAGE_ATTRS = frozenset((*REFERENCES, *PACKING, *RANGES, "_ChunkSizes", "least_significant_digit"))
 
 
 @dataclass
@@ -27,6 +29,7 @@ class OpenFile:
     """The chosen variables of one file or store. They share their dimensions."""
 
     location: Location
+    group: str
     stored: dict[str, xr.Variable]  # lazy and undecoded
     coords: dict[Hashable, xr.Variable]  # loaded and decoded
 
@@ -37,6 +40,11 @@ class OpenFile:
     def decoded(self, name: str) -> xr.Variable:
         stored = self.stored[name]
         variable = _decode(name, stored, times=False)
+        if mask := Mask.of(stored):
+            # Plain integers count as double.
+            dtype = variable.dtype if variable.dtype.kind == "f" else np.dtype(float)
+            reader = combined(functools.partial(_masked, name, stored.attrs, mask), [stored], dtype)
+            variable = lazy_variable(stored.dims, reader, variable.attrs, ())
         variable.encoding = {"chunks": stored.encoding["chunks"]}
         return variable
 
@@ -48,7 +56,7 @@ def open_file(
     groups = {name.strip("/").rpartition("/")[0] for name in names} or {""}
     if len(groups) > 1:
         raise InputError(f"The variables {listing(names)} are in different groups. Name those of one group.")
-    with _variables(location, groups.pop()) as variables:
+    with _variables(location, group := groups.pop()) as variables:
         chosen = [name.rpartition("/")[2] for name in names] or [_only_data_variable(variables, location)]
         stored = {name: _numeric_variable(variables, name, dims, location) for name in chosen}
         first = stored[chosen[0]]
@@ -58,14 +66,30 @@ def open_file(
                     f"In {location}, {chosen[0]!r} has dimensions {dict(first.sizes)} but {name!r} has "
                     f"{dict(other.sizes)}. Variables that are listed together need the same dimensions."
                 )
-        coords = dict(_coordinates(variables, stored, alpha, maps))
-    return OpenFile(location, stored, coords)
+        wanted = {*first.dims, *alpha, *referenced(list(stored.values()), ["coordinates"])} - set(stored)
+        coords = dict(_coordinates(variables, first.sizes, wanted, alpha, maps))
+    for above in _parents(location, group) if (wanted := wanted - set(variables)) else ():
+        with _variables(*above) as variables:
+            # A group may have a dimension of its own under a name that its parent uses too.
+            fitting = {
+                name: one for name, one in variables.items() if one.sizes.get(name, 0) in (0, first.sizes.get(name))
+            }
+            coords = dict(_coordinates(fitting, first.sizes, wanted, alpha, maps)) | coords
+    return OpenFile(location, group, stored, coords)
+
+
+def _parents(location: Location, group: str) -> Iterator[tuple[Location, str]]:
+    """The groups whose coordinates this one inherits, the nearest first. A zarr path may lead into a store."""
+    while group:
+        yield location, (group := group.rpartition("/")[0])
+    while is_zarr(location) and location.parent != location and is_zarr(location := location.parent):
+        yield location, ""
 
 
 def data_variables(location: Location) -> list[str]:
     """Those at the top of a file that could hold signals."""
     with _variables(location, "") as variables:
-        return _data_variables(variables)
+        return signal_names(variables)
 
 
 @contextmanager
@@ -89,23 +113,8 @@ def _variables(location: Location, group: str) -> Iterator[dict[str, xr.Variable
         raise StorageError(f"Cannot open {location}: {redact(str(error))}.") from None
 
 
-def _referenced(variables: Sequence[xr.Variable], keys: Sequence[str]) -> set[str]:
-    words = (word for each in variables for key in keys for word in str(each.attrs.get(key, "")).split())
-    return {word.rstrip(":") for word in words}
-
-
-def _data_variables(variables: dict[str, xr.Variable]) -> list[str]:
-    auxiliary = _referenced(list(variables.values()), REFERENCES)
-    return [
-        name
-        for name, each in variables.items()
-        if each.ndim and name not in auxiliary and name not in each.dims and each.dtype.kind in "biufc"
-        if not name.endswith(("_bnds", "_bounds"))
-    ]
-
-
 def _only_data_variable(variables: dict[str, xr.Variable], location: Location) -> str:
-    names = _data_variables(variables)
+    names = signal_names(variables)
     if not names:
         raise InputError(f"{location} has no data variable at its top. Name one in a group as GROUP/NAME.")
     if len(names) > 1:
@@ -117,7 +126,7 @@ def _numeric_variable(
     variables: dict[str, xr.Variable], name: str, dims: Sequence[str] | None, location: Location
 ) -> xr.Variable:
     if name not in variables:
-        raise InputError(f"{location} has no variable {name!r}. {suggestion(name, _data_variables(variables))}")
+        raise InputError(f"{location} has no variable {name!r}. {suggestion(name, signal_names(variables))}")
     variable = variables[name].copy(deep=False)
     described = f"{name!r} in {location}"
     if variable.dtype.kind not in "biufc":
@@ -137,10 +146,12 @@ def _numeric_variable(
 
 
 def _coordinates(
-    variables: dict[str, xr.Variable], stored: dict[str, xr.Variable], alpha: Sequence[str], maps: bool
+    variables: dict[str, xr.Variable],
+    sizes: Mapping[Hashable, int],
+    wanted: set[Hashable],
+    alpha: Sequence[str],
+    maps: bool,
 ) -> Iterator[tuple[Hashable, xr.Variable]]:
-    sizes = next(iter(stored.values())).sizes
-    wanted = {*sizes, *alpha, *_referenced(list(stored.values()), ["coordinates"])} - set(stored)
     for name, variable in variables.items():
         if name not in wanted:
             continue
@@ -162,6 +173,8 @@ def _coordinates(
 
 def _load_coordinate(name: str, stored: xr.Variable) -> xr.Variable:
     loaded = xr.Variable(stored.dims, stored.values, stored.attrs)
+    if stored.dtype.kind == "f" and UNWRITTEN in stored.encoding:
+        loaded.attrs.setdefault("_FillValue", stored.encoding[UNWRITTEN])
     try:
         decoded = _decode(name, loaded, times=True).load()
     except (ValueError, OverflowError):  # units such as "months since 2000" stay numbers
@@ -170,6 +183,11 @@ def _load_coordinate(name: str, stored: xr.Variable) -> xr.Variable:
     if values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8", "replace")
     return xr.Variable(decoded.dims, values.astype(object) if values.dtype.kind in "TU" else values, decoded.attrs)
+
+
+def _masked(name: str, attrs: dict[Hashable, Any], mask: Mask, stored: np.ndarray) -> np.ndarray:
+    decoded = _decode(name, xr.Variable(placeholder_dims(stored.ndim), stored, attrs), times=False)
+    return mask(stored, decoded.values)
 
 
 def _decode(name: str, stored: xr.Variable, times: bool) -> xr.Variable:

@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import math
 import struct
 import warnings
 from collections.abc import Iterator
@@ -14,7 +15,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from daskinterp.errors import InputError, StorageError
-from daskinterp.storage.lazy_arrays import Key, lazy_variable, placeholder_dims
+from daskinterp.signals.lazy_arrays import Key, lazy_variable, placeholder_dims
+from daskinterp.storage.checksums import COMPRESSORS
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 from daskinterp.storage.whole_chunks import WholeChunks
@@ -29,10 +31,10 @@ METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 class ZarrReader(BackendArray):
     """A zarr array whose reads fail when the store is gone, where zarr itself returns fill values."""
 
-    def __init__(self, stored: zarr.Array, store: Location) -> None:
+    def __init__(self, stored: zarr.Array, store: Location, all_written: bool = False) -> None:
         self.stored = stored
         self.folder = store / stored.path if stored.path else store
-        self.written = cast(int, stored.attrs.get(WRITTEN, 0))
+        self.written = math.inf if all_written and stored.ndim else cast(int, stored.attrs.get(WRITTEN, 0))
         self.shape = stored.shape
         self.dtype = stored.dtype
 
@@ -119,7 +121,13 @@ def zarr_variables(location: Location, group: str) -> dict[str, xr.Variable]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         arrays = sorted(node.arrays(), key=lambda item: item[0])
-    return {name: _variable(ZarrReader(array, location)) for name, array in arrays}
+    is_ours = "daskinterp_format" in root.attrs
+    # Only the coordinates of signal stores without checksums may lack a chunk.
+    always = is_ours and root.attrs["daskinterp_format"] != SIGNALS_FORMAT
+    return {
+        name: _variable(ZarrReader(array, location, always or (is_ours and COMPRESSORS[1] in array.compressors)))
+        for name, array in arrays
+    }
 
 
 def _check_own_store(attrs: dict[str, Any], location: Location) -> None:

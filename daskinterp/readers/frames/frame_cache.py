@@ -20,13 +20,11 @@ from daskinterp.readers.calibration import Calibration
 from daskinterp.readers.frames.decoders import frame_files, read_frames
 from daskinterp.readers.frames.recording import CALIBRATION, Numbered, stored_calibration, write_frames
 from daskinterp.readers.frames.survey import Survey, pictures, survey
-from daskinterp.readers.signal_store import chunk_shape, new_store
+from daskinterp.readers.signal_store import SOURCE_STAMP, chunk_shape, new_store
+from daskinterp.signals.lazy_arrays import lazy_variable
 from daskinterp.storage.groups import format_of, root_attributes
-from daskinterp.storage.lazy_arrays import lazy_variable
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import reporting
-
-_STAMP = "source_fingerprint"
 
 
 @dataclass
@@ -35,10 +33,11 @@ class FrameCache:
     store: Location
     grey: bool
     limit: int | None
+    identity: str = ""
 
     @cached_property
     def is_current(self) -> bool:
-        return root_attributes(self.store).get(_STAMP) == self._stamp
+        return root_attributes(self.store).get(SOURCE_STAMP) == self._stamp
 
     @cached_property
     def survey(self) -> Survey:
@@ -63,7 +62,7 @@ class FrameCache:
 
     def refresh(self, advanced: Callable[[], None]) -> None:
         """Ingest the files. `advanced` is told of each frame."""
-        facts: dict[str, Any] = {_STAMP: self._stamp, CALIBRATION: asdict(self.survey.calibration)}
+        facts: dict[str, Any] = {SOURCE_STAMP: self._stamp, CALIBRATION: asdict(self.survey.calibration)}
         if format_of(self.store) != SIGNALS_FORMAT:
             self.store.remove()  # what damage, or a copy that was cut short, left of it
 
@@ -85,7 +84,12 @@ class FrameCache:
     def _stamp(self) -> str:
         """Taken before the files are read, so that the next run sees a change made meanwhile."""
         with reporting("read", self.source):
-            return fingerprint([(file.name, file_stamp(file)) for file in self._files], self.grey, self.limit)
+            return fingerprint(
+                [(file.name, file_stamp(file)) for file in self._files],
+                self.grey,
+                self.limit,
+                *filter(None, [self.identity]),
+            )
 
 
 class _Unread(BackendArray):

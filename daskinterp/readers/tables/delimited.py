@@ -74,7 +74,7 @@ class DelimitedTable:
         done = self.header.line
         with (
             suppress(OSError, EOFError, zlib.error),
-            self.source.fs.open(self.source.path, compression="infer") as file,
+            self._opened() as file,
         ):
             opening = self._opening(file)
             while opening and (block := file.read(CELLS_PER_BATCH * _BYTES_A_CELL) + file.readline(LONGEST_LINE)):
@@ -88,8 +88,12 @@ class DelimitedTable:
 
     def opening(self) -> bytes:
         """The file's bytes up to its first row; none if its rows cannot be split as bytes."""
-        with self.source.fs.open(self.source.path, compression="infer") as file:
+        with self._opened() as file:
             return self._opening(file)
+
+    def _opened(self) -> Any:
+        file = self.source.fs.open(self.source.path, compression="infer")
+        return file if self.source.is_local else io.BufferedReader(file)  # fsspec's own readline takes no limit
 
     def split(self, block: bytes, positions: Sequence[int]) -> list[pa.Array] | None:
         """These columns of some whole lines; None unless each line is one plain row."""

@@ -98,10 +98,10 @@ def _summed(table: SummedTable, columns: list[int], slots: range, devices: Seque
             places[table.devices[name]] = at
     column_at[columns] = np.arange(len(columns))
     for sums in table.between(slots.start, slots.stop):
-        sums = sums[(places[sums["device"]] >= 0) & (column_at[sums["column"]] >= 0)]
-        at = np.ravel_multi_index(
-            (places[sums["device"]], column_at[sums["column"]], sums["slot"] - slots.start), found.shape[1:]
-        )
+        device, column = places[sums["device"]], column_at[sums["column"]]
+        at = (device * len(columns) + column) * len(slots) + sums["slot"] - slots.start
+        if not (wanted := (device >= 0) & (column >= 0)).all():
+            sums, at = sums[wanted], at[wanted]
         for total, name in zip(found.reshape(3, -1), ("total", "count", "cover"), strict=True):
             np.add.at(total, at, sums[name].astype(float))
     return found

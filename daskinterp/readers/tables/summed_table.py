@@ -29,7 +29,7 @@ from daskinterp.version import __version__
 
 VERSION = 1
 _BYTES_AT_ONCE = 8 * 2**20
-_MOST_NOTICES = 5
+_MOST_NOTICES, _DIGITS_A_SPAN = 5, 48
 
 
 class _Read(NamedTuple):
@@ -38,8 +38,9 @@ class _Read(NamedTuple):
     stamp: str
     number: int  # which its sums carry
     lead: int  # that of the first of the files that it was summed with
-    spans: list[list[int]]  # for each device: its number, and its first and last time
-    ranges: list[list[float]]  # for each column: its least and greatest value
+    # Arrays in hexadecimal, which is several times quicker than lists over tens of thousands of files.
+    spans: str  # for each device: its number, and its first and last time
+    ranges: str  # for each column: its least and greatest value
 
 
 @dataclass
@@ -50,7 +51,7 @@ class _Kept:
     stepping: str = ""
     devices: dict[str, int] = field(default_factory=dict)
     files: dict[str, _Read] = field(default_factory=dict)
-    pieces: dict[str, list[Any]] = field(default_factory=dict)  # the first and the last slot, and the files' numbers
+    pieces: dict[str, list[Any]] = field(default_factory=dict)  # the first and last slot, files' numbers, counts
     notices: dict[str, list[str]] = field(default_factory=dict)  # by the name of a file; "" for those of the survey
     next_number: int = 0
 
@@ -126,13 +127,13 @@ class SummedTable:
     @cached_property
     def devices(self) -> dict[str, int]:
         """The number of each that has rows."""
-        present = {span[0] for one in self._kept.files.values() for span in one.spans}
+        present = set(_spans_of(self._kept.files.values())[:, 0].tolist())
         return {name: number for name, number in self._kept.devices.items() if number in present}
 
     @cached_property
     def slots(self) -> tuple[int, int]:
         """The first and the last step that has a row."""
-        times = np.array([span[1:] for one in self._kept.files.values() for span in one.spans]).ravel()
+        times = _spans_of(self._kept.files.values())[:, 1:].ravel()
         if not len(times):
             raise InputError(f"{self.source} has no rows from --start to --end. Check them against its dates.")
         ends = np.array([times.min(), times.max()])
@@ -143,30 +144,38 @@ class SummedTable:
     def counts(self) -> np.ndarray:
         """(column, marker): the readings in all."""
         counts = np.zeros((len(self.form.columns), len(MARKERS) + 1))
-        for sums in self._pieces(-math.inf, math.inf):
-            np.add.at(counts, (sums["column"], sums["marker"]), sums["count"])
+        for name, (*_, numbers, own) in self._kept.pieces.items():
+            counts += own if self._live[numbers].all() else self._counted(self._piece(name))
         return counts
+
+    def _counted(self, sums: np.ndarray) -> np.ndarray:
+        shape = len(self.form.columns), len(MARKERS) + 1
+        return np.bincount(sums["column"] * shape[1] + sums["marker"], sums["count"], math.prod(shape)).reshape(shape)
 
     def between(self, first: int, stop: int) -> Iterator[np.ndarray]:
         """The sums of these steps, less those of markers."""
-        for sums in self._pieces(first, stop):
-            yield sums[(sums["slot"] >= first) & (sums["slot"] < stop) & ~self._missing[sums["column"], sums["marker"]]]
+        for name, (low, high, *_) in self._kept.pieces.items():
+            if low < stop and high >= first:
+                sums = self._piece(name)
+                if low < first or high >= stop:
+                    sums = sums[(sums["slot"] >= first) & (sums["slot"] < stop)]
+                yield sums[~self._missing[sums["column"], sums["marker"]]] if self._missing.any() else sums
 
     @cached_property
     def _missing(self) -> np.ndarray:
-        ranges = np.array([one.ranges for one in self._kept.files.values()])
+        ranges = np.frombuffer(bytes.fromhex("".join(one.ranges for one in self._kept.files.values())), "<f8")
+        ranges = ranges.reshape(-1, len(self.form.columns), 2)
         lows, highs = np.fmin.reduce(ranges[..., 0], initial=np.inf), np.fmax.reduce(ranges[..., 1], initial=-np.inf)
         return np.array(
             [judge(*each, self.source) for each in zip(self.counts, lows, highs, self.form.columns, strict=True)]
         )
 
-    def _pieces(self, first: float, stop: float) -> Iterator[np.ndarray]:
-        for name, (low, high, _) in self._kept.pieces.items():
-            if low < stop and high >= first:
-                if (found := read_arrays(self._folder / name, "sums")) is None:
-                    self._folder.remove()
-                    raise StorageError(f"What was kept of {self.source} in {self._folder} was damaged. Run again.")
-                yield found[1][0][self._live[found[1][0]["file"]]]
+    def _piece(self, name: str) -> np.ndarray:
+        if (found := read_arrays(self._folder / name, "sums")) is None:
+            self._folder.remove()
+            raise StorageError(f"What was kept of {self.source} in {self._folder} was damaged. Run again.")
+        (sums,) = found[1]
+        return sums if self._live[self._kept.pieces[name][2]].all() else sums[self._live[sums["file"]]]
 
     @cached_property
     def _live(self) -> np.ndarray:
@@ -209,15 +218,21 @@ class SummedTable:
             if len(sums):
                 sums["file"] += first
                 save_arrays(self._folder / (name := f"{uuid.uuid4().hex}.npz"), VERSION, compress=False, sums=sums)
-                kept.pieces[name] = [int(sums["slot"].min()), int(sums["slot"].max()), np.unique(sums["file"]).tolist()]
-        for number, (file, own) in enumerate(zip(files, ranges.tolist(), strict=True)):
+                numbers, counts = np.unique(sums["file"]).tolist(), self._counted(sums).astype(int).tolist()
+                kept.pieces[name] = [int(sums["slot"].min()), int(sums["slot"].max()), numbers, counts]
+        for number, (file, own) in enumerate(zip(files, ranges.astype("<f8"), strict=True)):
             kept.files[file.name] = _Read(
-                file.stamp, first + number, first + number * (not together), spans.of(number), own
+                file.stamp, first + number, first + number * (not together), spans.of(number), own.tobytes().hex()
             )
 
     def _overlapping(self) -> list[list[TableFile]]:
         """Sets of files that have rows of one device over the same time, and that are not yet summed together."""
         read = [self._kept.files[file.name] for file in self.files]
+        spans = _spans_of(read)
+        owners = np.repeat(np.arange(len(read)), [len(one.spans) // _DIGITS_A_SPAN for one in read])
+        spans = np.column_stack([spans, owners])[np.lexsort(spans.T[::-1])]
+        if not ((np.diff(spans[:, 0]) == 0) & (spans[1:, 1] <= spans[:-1, 2])).any():
+            return []
         leads = list(range(len(read)))
 
         def lead_of(number: int) -> int:
@@ -227,9 +242,7 @@ class SummedTable:
             return number
 
         device, end, reaching = -1, 0, 0
-        for own, first, last, number in sorted(
-            (*span, number) for number, one in enumerate(read) for span in one.spans
-        ):
+        for own, first, last, number in spans.tolist():
             if own == device and first <= end:
                 leads[lead_of(number)] = lead_of(reaching)
             if own != device or last > end:
@@ -283,8 +296,12 @@ class _Spans:
             span = self._found[file].setdefault(device, [device, first, last])
             span[1:] = min(span[1], first), max(span[2], last)
 
-    def of(self, file: int) -> list[list[int]]:
-        return list(self._found[file].values())
+    def of(self, file: int) -> str:
+        return np.array(list(self._found[file].values()), "<i8").tobytes().hex()
+
+
+def _spans_of(files: Iterable[_Read]) -> np.ndarray:
+    return np.frombuffer(bytes.fromhex("".join(one.spans for one in files)), "<i8").reshape(-1, 3)
 
 
 def _in_batches(files: Iterable[TableFile]) -> Iterator[list[TableFile]]:

@@ -208,7 +208,7 @@ def test_an_array_inside_a_store_keeps_its_labels(tmp_path):
         ("data.NETCDF4", {"variable": ["y", "speed"]}, "same dimensions"),
         ("data.NETCDF4", {"variable": "y", "alpha": ["tim"]}, "Did you mean 'time'"),
         ("data.NETCDF4", {"variable": "row"}, "not numbers"),
-        ("log.csv", {}, "daskinterp ingest"),
+        ("log.csv", {}, "give its `time` and `columns`"),
         ("absent.zarr", {}, "does not exist"),
         ("*.h5", {}, "No file matches"),
         (".", {}, "as a pattern"),

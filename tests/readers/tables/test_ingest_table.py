@@ -208,6 +208,7 @@ def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "CELLS_PER_BATCH", 4000)
     monkeypatch.setattr(records, "ROWS_AT_ONCE", 4000)
     monkeypatch.setattr(signal_store, "CHUNK_BYTES", 2**16)
+    monkeypatch.setattr("daskinterp.readers.tables.table._CHUNKS_AT_ONCE", 1)
     options = TableOptions(time=["t"], observed=["v"], window="day")
 
     def peak(rows):

@@ -10,7 +10,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daskinterp.errors import DaskinterpWarning, InputError
+from daskinterp.errors import DaskinterpWarning, InputError, caught_warnings
 from daskinterp.readers.tables import delimited
 from daskinterp.readers.tables.table import ingest_table
 from daskinterp.readers.tables.table_options import TableOptions
@@ -88,9 +88,9 @@ def test_a_long_table_is_never_averaged_across_its_quantities(tmp_path):
     with pytest.raises(InputError, match=r"--device 'site'.*--where site=A"):
         read(tmp_path, LONG, **long)
     assert_reads(read(tmp_path, LONG, where={"site": ["B"]}, **long), HOURS, 15 + np.arange(12), 30 + np.arange(12))
-    with pytest.raises(InputError, match="has 'C' for 'site'. It has: A, B"):
+    with pytest.raises(InputError, match=r"has 'C' for 'site'. It has: A, B"):
         read(tmp_path, LONG, where={"site": ["C"]}, **long)
-    with pytest.raises(InputError, match="no 'parameter' of no2. Its others are: temp"):
+    with pytest.raises(InputError, match=r"no 'parameter' of no2. Its others are: temp"):
         read(tmp_path, LONG, where={"site": ["A"]}, **long | {"observed": ["o3", "no2"]})
 
 
@@ -130,7 +130,7 @@ def test_both_changes_of_the_clocks(tmp_path, monkeypatch, start, step, form):
 
 def test_local_times_that_cannot_be_are_refused_with_their_cause(tmp_path):
     autumn = pd.date_range("2026-11-01 03:00", periods=12, freq="30min", tz="UTC").tz_convert("America/Chicago")
-    with pytest.raises(InputError, match="clocks go back. Give --zone"):
+    with pytest.raises(InputError, match=r"clocks go back. Give --zone"):
         read(tmp_path, text("t,v", zip(autumn.strftime("%F %R"), range(12), strict=True)))
     named = text("t,v", zip(autumn.strftime("%F %R %Z"), range(12), strict=True))
     with pytest.raises(InputError, match="CST can be read two ways"):
@@ -163,7 +163,6 @@ def test_a_reference_stamped_at_its_end_beside_faster_rows(tmp_path):
         assert_reads(read(tmp_path, text("t,v,r", rows), variable, reference=["r"], stamps="end"), HOURS, values)
 
 
-@pytest.mark.filterwarnings("ignore:Many steps")
 @settings(max_examples=12)
 @given(st.integers(0, 999), st.sampled_from([45, 119.3, 148]), st.sampled_from(["start", "end"]))
 def test_faster_rows_are_averaged_as_pandas_does_whatever_their_jitter(tmp_path_factory, seed, period, stamps):
@@ -171,7 +170,8 @@ def test_faster_rows_are_averaged_as_pandas_does_whatever_their_jitter(tmp_path_
     times = HOURS[0] + pd.to_timedelta((period * np.arange(1, 400) + rng.uniform(-2, 2, 399)).round(), "s")
     series = pd.Series(rng.normal(size=399).round(3), times).drop(times[130 : 130 + rng.integers(40)])
     hourly = series.resample("h", closed="right" if stamps == "end" else "left")
-    found = read(tmp_path_factory.mktemp("jitter"), text("t,v", series.items()), step="1h", stamps=stamps)[0]
+    with caught_warnings():
+        found = read(tmp_path_factory.mktemp("jitter"), text("t,v", series.items()), step="1h", stamps=stamps)[0]
     np.testing.assert_allclose(found, hourly.mean()[found.index])
     share = hourly.count() * period / 3600
     assert set(share.index[share > 0.8]) <= set(found.index) <= set(share.index[share > 0.68])
@@ -278,5 +278,5 @@ def test_a_workbook_with_a_title_dates_and_hours(tmp_path):
     (tmp_path / "in").mkdir()
     book.save(tmp_path / "in/station.xlsx")
     assert_reads(read(tmp_path, {}, time=["d", "t"]), HOURS, np.arange(12) + 0.5)
-    with pytest.raises(InputError, match="no sheet 'Dta'. Did you mean 'Data'"):
+    with pytest.raises(InputError, match=r"no sheet 'Dta'. Did you mean 'Data'"):
         read(tmp_path, {}, time=["d", "t"], sheet="Dta")

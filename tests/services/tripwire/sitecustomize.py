@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 WATCHED, CONTROL = os.environ["TRIPWIRE_WATCHED"] + "/", Path(os.environ["TRIPWIRE_CONTROL"])
-STAGES = ["select", "fit", "apply", "evaluate", "report"]
+STAGES = ["ingest", "select", "fit", "apply", "export", "evaluate", "report", "verify"]
 
 
 def hold(path):
@@ -25,7 +25,7 @@ def hold(path):
 
 def count_and_kill():
     """CONTROL/count-STAGE grows by a byte an operation. CONTROL/kill says when to strike, and whom."""
-    last = re.findall(r" (\w+): (started|done)", (CONTROL / "log").read_text())[-1:]
+    last = re.findall(r":\d\d (\w+)[^:]*: (started|done)", (CONTROL / "log").read_text())[-1:]
     if not last or last[0][1] == "done":
         return
     with open(CONTROL / f"count-{last[0][0]}", "ab", buffering=0) as tally:
@@ -33,8 +33,10 @@ def count_and_kill():
         now = STAGES.index(last[0][0]), tally.tell()
     with suppress(FileNotFoundError, ProcessLookupError):
         stage, count, whom = (CONTROL / "kill").read_text().split()
-        if now >= (STAGES.index(stage), int(count)):
-            (os.killpg if whom == "all" else os.kill)(os.getpgrp(), signal.SIGKILL)
+        if now >= (STAGES.index(stage), int(count)) and (whom != "worker" or os.getpid() != os.getpgrp()):
+            (CONTROL / "kill").rename(CONTROL / f"struck-{last[0][0]}")  # so that only one process strikes
+            victim = os.getpid() if whom == "worker" else os.getpgrp()
+            (os.killpg if whom == "all" else os.kill)(victim, signal.SIGKILL)
 
 
 def audit(event, arguments):

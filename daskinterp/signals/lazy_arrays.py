@@ -1,9 +1,11 @@
 """Variables that read nothing until they are indexed."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
@@ -25,9 +27,9 @@ def lazy_variable(
 
 
 def join(parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) -> xr.Variable:
-    """Concatenate along `dim`, or stack where the parts lack it. The result has dimensions `dims`."""
+    """Concatenate along `dim`, or stack where the parts lack it. They are broadcast to the dimensions `dims`."""
     joined = _Joined(parts, dim, dims)
-    chunks = [dict(zip(part.dims, part.encoding["chunks"], strict=True)) for part in parts]
+    chunks = list(map(_decoded_at_once, parts))
     largest = [max(each.get(name, 1) for each in chunks) for name in dims]
     attrs = {
         name: value
@@ -40,6 +42,45 @@ def join(parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) 
 def combined(function: Callable[..., np.ndarray], parts: Sequence[xr.Variable], dtype: np.dtype) -> BackendArray:
     """A reader of a function that acts value by value on variables of one shape."""
     return _Combined(function, parts, dtype)
+
+
+def mapped(function: Callable[..., np.ndarray], variable: xr.Variable, *others: xr.Variable) -> xr.Variable:
+    """A function that acts value by value and gives floats. `others` are small, and are broadcast to `variable`."""
+    dtype = variable.dtype if variable.dtype.kind in "fc" else np.dtype(float)
+    if variable.chunks is None:
+        return _like(variable, _Combined(function, [variable, *others], dtype))
+    small = [
+        one.set_dims(variable.dims).chunk({dim: variable.chunksizes[dim] for dim in one.dims}).data for one in others
+    ]
+    return variable.copy(data=variable.data.map_blocks(_cast, *small, dtype=dtype, function=function, to=dtype))
+
+
+def padded(variable: xr.Variable, positions: Mapping[str, np.ndarray]) -> xr.Variable:
+    """The values at these positions along some dimensions, and NaN where a position is -1."""
+    # Repeating the nearest position keeps each read within the chunks that it would touch anyway.
+    nearest = {dim: pd.Series(at).where(at >= 0).ffill().bfill().to_numpy(int) for dim, at in positions.items()}
+    present = [xr.Variable(dim, at >= 0) for dim, at in positions.items()]
+    taken = variable if variable.chunks else _like(variable, _Viewed(variable, variable.dims))
+    return mapped(_where_all, taken.isel(nearest), *present)
+
+
+def _where_all(values: np.ndarray, *present: np.ndarray) -> np.ndarray:
+    return np.where(functools.reduce(np.logical_and, present), values, np.nan)
+
+
+def _cast(*parts: np.ndarray, function: Callable[..., np.ndarray], to: np.dtype) -> np.ndarray:
+    return np.asarray(function(*parts), to)
+
+
+def _like(variable: xr.Variable, reader: BackendArray) -> xr.Variable:
+    kept = {key: value for key, value in variable.encoding.items() if key in ("chunks", "preferred_chunks")}
+    return xr.Variable(variable.dims, indexing.LazilyIndexedArray(reader), variable.attrs, kept)
+
+
+def _decoded_at_once(variable: xr.Variable) -> dict[Hashable, int]:
+    if "reader" in variable.encoding or set(variable.encoding) == {"chunks"}:
+        return dict(zip(variable.dims, variable.encoding["chunks"], strict=True))
+    return {dim: int(np.max(length)) for dim, length in variable.encoding.get("preferred_chunks", {}).items()}
 
 
 def relabelled(array: xr.DataArray, dims: Sequence[str], own: Sequence[Hashable] | None = None) -> xr.DataArray:
@@ -79,14 +120,18 @@ class _Combined(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: Key) -> np.ndarray:
-        return np.asarray(self.function(*(part[key].values for part in self.parts)), self.dtype)
+        first, *others = self.parts
+        selection, taken = dict(zip(first.dims, key, strict=True)), first[key]
+        rest = (part.isel(selection, missing_dims="ignore").compute().set_dims(taken.dims) for part in others)
+        return _cast(taken.values, *(part.values for part in rest), function=self.function, to=self.dtype)
 
 
 class _Joined(BackendArray):
     def __init__(self, parts: Sequence[xr.Variable], dim: Hashable, dims: Sequence[Hashable]) -> None:
         self.parts, self.dim, self.dims = list(parts), dim, tuple(dims)
+        sizes = {name: size for part in parts for name, size in part.sizes.items()}
         self.starts = np.cumsum([0, *(part.sizes.get(dim, 1) for part in parts)])
-        self.shape = tuple(int(self.starts[-1]) if name == dim else parts[0].sizes[name] for name in dims)
+        self.shape = tuple(int(self.starts[-1]) if name == dim else sizes[name] for name in dims)
         self.dtype = np.result_type(*{part.dtype for part in parts})
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
