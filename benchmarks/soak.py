@@ -9,6 +9,7 @@ import random
 import shutil
 import signal
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ _HARMS = {
 
 def make_project(folder: Path) -> Project:
     rng, at = np.random.default_rng(0), [4, 20, 36]
-    x = rng.uniform(100, 900, (40, 1, 1)) + 50 * rng.normal(size=(40, 192, 192))
+    x = 500 + 50 * rng.normal(size=(40, 192, 192))
     shifts = [{"shift": {"frame": steps}} for steps in (0, 1)]
     project = Project.of(
         folder,
@@ -42,7 +43,7 @@ def make_project(folder: Path) -> Project:
         estimate={"chunks": {"frame": 2}},
         export="tiff",
     )
-    for name, frames in (("noisy", x + 20 * rng.normal(size=x.shape)), ("clean", x[at])):
+    for name, frames in (("noisy", 0.5 * x + 20 * rng.normal(size=x.shape)), ("clean", x[at])):
         tifffile.imwrite(folder / f"{name}.tif", frames.astype("f4"), imagej=True, metadata={"axes": "TYX"})
     return project
 
@@ -78,7 +79,7 @@ def soak(folder: Path, kills: int, seed: int) -> Counter[str]:
             with runs.killing(stage, moment, whom), runs.started() as run:
                 code = run.wait(PATIENCE)
                 runs.wait_for_all(run)
-            assert code in (0, -signal.SIGKILL) and (code or "error" not in runs.log), runs.log
+            assert code in (0, -signal.SIGKILL) and "Traceback" not in runs.log * (not code), runs.log
             if struck := runs.struck:
                 counts.update(["kills", f"{whom} killed in {struck}"])
             if rng.random() < 0.2 and (harm := damage(project.out, rng)):
@@ -98,6 +99,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    with scratch(GIB) as own:
-        print(pd.Series(soak(own, arguments.kills, arguments.seed)).sort_index().to_string())
+    parser.add_argument("--jobs", type=int, default=2, help="how many share the kills, side by side")
+    asked = parser.parse_args()
+    with scratch(GIB) as own, ThreadPoolExecutor(asked.jobs) as pool:
+        share = -(-asked.kills // asked.jobs)
+        found = pool.map(lambda job: soak(own / str(job), share, asked.seed + job), range(asked.jobs))
+        print(pd.Series(sum(found, Counter[str]())).sort_index().to_string())

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -28,7 +29,8 @@ from daskinterp.fitting.stacking import choose_terms
 from daskinterp.methods.auto import Auto
 from daskinterp.methods.options import Options
 from daskinterp.signals.signal_set import SignalSet
-from daskinterp.workers import active_workers
+from daskinterp.storage.checksums import COMPRESSORS
+from daskinterp.workers import active_client, active_workers
 
 SHAPE, NODES = (256, 64, 32_768), spread(256, 16)
 FILTERS = {
@@ -38,6 +40,7 @@ FILTERS = {
 # (numerator, denominator, least, most)
 RATIOS = [
     ("local, pipeline", "copy", None, 1.15),
+    ("local, pipeline", "local, unguarded", None, 1.1),
     ("xr.dot by hand", "local, pipeline", 1.8, None),
     ("interpolation, pipeline", "copy", None, 1.7),
     ("local, write", "copy", None, 1.1),
@@ -62,6 +65,28 @@ def engine(name: str) -> Iterator[dict[str, object]]:
         yield {}
 
 
+def set_syncing(on: bool) -> None:
+    import posix
+
+    for name in ("fsync", "posix_fadvise"):
+        setattr(os, name, getattr(posix, name) if on else lambda *_: None)
+
+
+def unguarded(contender: Contender) -> float | None:
+    """Without checksums, and without waiting for the disk."""
+
+    def everywhere(on: bool) -> None:
+        set_syncing(on)
+        if client := active_client():
+            client.run(set_syncing, on)
+
+    everywhere(False)
+    with mock.patch("daskinterp.storage.groups.COMPRESSORS", COMPRESSORS[:1]):
+        seconds = contender()
+    everywhere(True)
+    return seconds
+
+
 def applications(folder: Path, keys: dict[str, object]) -> dict[str, Contender]:
     y, target = xr.open_zarr(folder / "y.zarr").y, folder / "written.zarr"
     weights = xr.DataArray(np.random.default_rng(0).random((3, 64, 64), np.float32), dims=("term", "source", "sensor"))
@@ -84,6 +109,7 @@ def applications(folder: Path, keys: dict[str, object]) -> dict[str, Contender]:
         contenders[f"{name}, pipeline"] = lambda file=file: di.run(file, until="apply")["ran"]["apply"]["seconds"]
     model = di.load(folder / "out-local" / "model.zarr")
     return contenders | {
+        "local, unguarded": lambda: unguarded(contenders["local, pipeline"]),
         "local, write": lambda: model.write(y, target),
         "local, to_zarr": lambda: write(model.apply(y)),
     }

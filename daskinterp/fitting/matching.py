@@ -67,7 +67,9 @@ class Matched:
             inputs = with_source(inputs, Carried(signal).at_nodes.name, inputs.sources[signal], rows)
         inputs, components = with_user_terms(inputs, self.y, options.terms or (), self.arrays)
         nodes = Nodes(inputs.geometry.alpha.points(self.rows), options.causal)
-        geometry = replace(inputs.geometry, nodes=nodes, node_rows=self.rows, causal=options.causal)
+        geometry = replace(
+            inputs.geometry, nodes=nodes, node_rows=self.rows, causal=options.causal, covered=not self.x.is_padded
+        )
         return replace(inputs, geometry=geometry, precision=np.dtype(float)), components
 
 

@@ -80,7 +80,9 @@ def on_samples(signals: SignalSet, to: SignalSet) -> SignalSet:
         array.encoding = values.encoding
     names = [name for dim in positions for name in to.array.xindexes.get_all_coords(dim)]
     labels = to.array.coords.to_dataset().drop_vars([name for name in to.array.coords if name not in names])
-    return replace(signals, array=array.drop_vars(names, errors="ignore").assign_coords(labels.coords))
+    return replace(
+        signals, array=array.drop_vars(names, errors="ignore").assign_coords(labels.coords), is_padded=bool(partial)
+    )
 
 
 def on_alphas(signals: SignalSet, to: SignalSet, quiet: bool = False) -> SignalSet:

@@ -43,6 +43,7 @@ class SignalSet:
     sample_dims: tuple[str, ...]  # those of the groups come first
     group_dims: tuple[str, ...] = ()
     variables: Variables | None = None  # if it was a Dataset
+    is_padded: bool = False  # with NaN, for the samples of y that it does not cover
     # If its alphas have been relabelled or cut: the signals as they came, and the row there of each that is here.
     origin: "tuple[SignalSet, Rows] | None" = None
 

@@ -58,6 +58,7 @@ class Geometry:
     nodes: Nodes | None = None
     node_rows: Rows | None = None  # set while fitting, when a node must not see its own reference
     causal: bool = False
+    covered: bool = True  # whether x spans all the samples, as it must to be carried to them
     clock: Clock | None = None
     traits: Traits = Traits()
     groups: tuple[str, ...] = ()  # the first sample dimensions, along which each label has a filter of its own

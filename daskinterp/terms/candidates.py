@@ -56,7 +56,7 @@ def candidate_learners(geometry: Geometry) -> list[Term]:
     """Terms that estimate x by themselves. None where they would cost too much, or could not be held out."""
     own, nodes = own_signal(geometry), len(geometry.nodes or ())
     if geometry.traits.is_picture:
-        return [ByClass(carried=carried) for carried in (False, True)[: 1 + (nodes > 1 and not geometry.groups)]]
+        return [ByClass(carried=carried) for carried in (False, True)[: 1 + _carries(geometry)]]
     if (
         geometry.causal
         or len(geometry.own_samples) != 1
@@ -95,6 +95,10 @@ def own_signal(geometry: Geometry) -> Term:
     return Shift(**{geometry.alpha.names[0]: 0})
 
 
+def _carries(geometry: Geometry) -> bool:
+    return geometry.node_rows is not None and len(geometry.node_rows) > 1 and geometry.covered and not geometry.groups
+
+
 def _suits_groups(terms: list[Term], geometry: Geometry, linear: bool) -> bool:
     """The quick filter of a group reads nothing but that group's own signal."""
     parts = (part for term in terms for part in term.walk() if isinstance(part, AlongDimensions))
@@ -117,8 +121,7 @@ def _proposals(geometry: Geometry) -> Iterator[tuple[str, list[Term]]]:
     sigmas = (1, 2, 4) if len(long_dims) > 1 else (2, 8)
     bank = [Smooth(**dict.fromkeys(long_dims, sigma)) for sigma in sigmas] if long_dims else []
     medians: list[Median] = [Median(**dict.fromkeys(long_dims, 1))] if len(long_dims) in (1, 2) else []
-    carries = geometry.node_rows is not None and len(geometry.node_rows) > 1 and not geometry.groups
-    carried: list[Term] = [Carried("x"), Carried("y")] if carries else []
+    carried: list[Term] = [Carried("x"), Carried("y")] if _carries(geometry) else []
 
     def smoothed(terms: Sequence[Term]) -> list[Term]:
         return [smooth.of(term) for term in terms for smooth in bank]

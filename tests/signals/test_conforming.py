@@ -147,6 +147,15 @@ def test_a_reference_for_part_of_the_grid_and_past_the_end(form, tmp_path):
     np.testing.assert_allclose(model.apply(y), np.polyval(line, y.values))
 
 
+def test_a_partial_reference_is_not_carried_to_where_it_never_was():
+    rng = np.random.default_rng(0)
+    x = xr.DataArray(np.tile(3 * rng.normal(size=400), (9, 1)), {"alpha": range(9), "sample": range(400)})
+    y = x + rng.normal(size=x.shape)
+    with pytest.warns(di.DaskinterpWarning, match="covers only part"):
+        estimate = di.fit(y, x[::2, :200], effort="fast").apply(y)
+    assert ((estimate - x)[:, 200:] ** 2).mean() < 2 * estimate.expected_error**2 < 1
+
+
 def monthly(array, day, calendar="standard"):
     dates = xr.date_range("2020-01-01", periods=len(array), freq="MS", calendar=calendar)
     return array.assign_coords(time=[date.replace(day=min(day, date.daysinmonth)) for date in dates])
