@@ -15,7 +15,9 @@ nav:
   - Sensors: sensors.md
   - Pictures: pictures.md
   - Python: python.md
+  - Tables: tables.md
   - Inputs: inputs.md
+  - Matching: matching.md
   - Pipelines: pipelines.md
   - Clusters: clusters.md
   - Report: report.md

@@ -52,12 +52,14 @@ def test_the_pipeline_examples_are_valid(text, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_readmes_way_from_a_log_to_a_report(tmp_path):
-    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=24 * 30, freq="h")
-    no2, temperature = rng.normal(size=(2, len(times)))
-    log = {"s1": no2 + temperature, "s2": no2 + rng.normal(size=len(times)), "temperature": temperature, "no2": no2}
-    pd.DataFrame(log, times.rename("timestamp")).to_csv(tmp_path / "log.csv")
-    (tmp_path / "log.yaml").write_text(examples(PAGES[0], "yaml")[0])
+def test_the_readmes_way_from_logs_to_a_report(tmp_path):
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=24 * 30, freq="h", name="timestamp")
+    no2, temperature = rng.normal(20, 3, size=(2, len(times)))
+    log = pd.DataFrame({"s1": no2 + temperature, "temperature": temperature}, times)
+    (tmp_path / "logs").mkdir()
+    for day, rows in log.groupby(times.date):
+        rows.to_csv(tmp_path / f"logs/{day}.csv")
+    pd.Series(no2, times, name="no2")[:400].to_csv(tmp_path / "station.csv")
     for line in examples(PAGES[0], "sh")[-1].splitlines():
         subprocess.run([sys.executable, "-m", *shlex.split(line)], cwd=tmp_path, check=True)
     assert (tmp_path / "out/report.html").exists()
@@ -134,19 +136,24 @@ def test_a_model_crosses_between_versions_of_python_and_zarr(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_when_installed_outside_the_checkout(source, tmp_path):
-    """The new environment borrows this one's dependencies, and nothing of the checkout."""
-    pytest.importorskip("hatchling")
-    pip = [sys.executable, "-m", "pip", "-q", "--disable-pip-version-check"]
-    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    """In a new environment, which has only what the package asks for."""
+    wheels = os.environ.get("DASKINTERP_WHEELS") or pytest.skip("DASKINTERP_WHEELS is not set; see .ci/run")
+    offline = ["--no-index", "--find-links", wheels, "--cache-dir", tmp_path / "cache"]
+    uv, python = [sys.executable, "-m", "uv", "-q"], tmp_path / "venv/bin/python"
+    options = {
+        "cwd": tmp_path,
+        "env": {key: text for key, text in os.environ.items() if key != "PYTHONPATH"},
+        "text": True,
+    }
+    subprocess.run([*uv, "venv", "--python", sys.executable, "venv"], check=True, **options)
     if source == "wheel":
-        subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, ROOT], check=True)
+        subprocess.run([*uv, "build", *offline, "--wheel", "-o", tmp_path, ROOT], check=True, **options)
     package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
-    site = tmp_path / "site"
-    subprocess.run([*pip, "install", *offline, "--target", site, package], check=True)
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
-    where = subprocess.check_output([sys.executable, "-c", "import daskinterp; print(daskinterp.__file__)"], **options)
-    assert where.startswith(str(site))
-    printed = subprocess.check_output([site / "bin" / "daskinterp", "demo"], **options)
+    subprocess.run([*uv, "pip", "install", *offline, "--python", python, package], check=True, **options)
+    script = "import daskinterp, importlib.util as u; print(daskinterp.__file__, u.find_spec('pytest'))"
+    where, extra = subprocess.check_output([python, "-c", script], **options).split()
+    assert where.startswith(str(tmp_path / "venv")) and extra == "None"
+    printed = subprocess.check_output([python.with_name("daskinterp"), "demo"], **options)
     own, pooled = (float(re.search(rf"^{name} +(\S+)", printed, re.M)[1]) for name in ("daskinterp", "pooled Wiener"))
     assert own < pooled / 2
     assert (tmp_path / "daskinterp-demo/out/report.html").exists()

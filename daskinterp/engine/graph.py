@@ -16,6 +16,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import Future, as_completed, wait
 
 from daskinterp.arrays import Rows
+from daskinterp.engine.allocator import reusing_memory
 from daskinterp.workers import active_client
 
 # The alphas of a million signals are 8 MB, sent once. Dask's warning would ask for what is done already.
@@ -36,7 +37,7 @@ class Graph:
 
     def add(self, label: str, function: Callable[..., Any], *args: Any, index: Sequence[int] = ()) -> TaskRef:
         key: Any = (self.name(label), *(index or [len(self._tasks)]))
-        self._tasks[key] = Task(key, function, *args)
+        self._tasks[key] = Task(key, reusing_memory, function, *args)
         return TaskRef(key)
 
     def constant(self, value: Any) -> TaskRef:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskinterp.engine.reading.unchunking import read_in_tasks
 from daskinterp.fitting.assembly import assemble
 from daskinterp.fitting.bounds import parse_bounds
 from daskinterp.fitting.grouping import fit_groups
@@ -17,7 +18,7 @@ from daskinterp.fitting.outputs import Solved, solve_group
 from daskinterp.fitting.plan import fit_costs
 from daskinterp.fitting.probing import as_if_probed, probe
 from daskinterp.fitting.stacking import Stack, choose_terms
-from daskinterp.fitting.thinning import pick_groups, thinned
+from daskinterp.fitting.thinning import pick_groups, thinned, with_picks_read
 from daskinterp.fitting.training import train_learners
 from daskinterp.fitting.validating import held_out_estimates, plain_kernel
 from daskinterp.methods.options import Options
@@ -95,6 +96,8 @@ def fit(
     options = Options(
         method, terms, center, causal, bandwidth, ridge, forgetting, free_transforms, free_gains, bounds, effort
     )
+    if groups:  # a box of groups needs a chunk of every node at once, which is best read where it is used
+        y, x = read_in_tasks(y), read_in_tasks(x)
     observed = SignalSet.wrap(y, "y", alpha, samples, groups)
     matched = match(observed, conformed(x, "x", observed), nodes, method_for(options), inputs)
     return Model(with_weights_held(fit_matched(matched, active_workers())))
@@ -109,7 +112,7 @@ def fit_matched(matched: Matched, workers: Workers, kept: KeptMoments | None = N
     for cost in fit_costs(matched, workers):
         cost.check(workers)
     picks = pick_groups(matched, workers)
-    stack, solved = _fit_shared(thinned(matched, picks), workers, kept)
+    stack, solved = _fit_shared(with_picks_read(thinned(matched, picks), workers), workers, kept)
     solved, own = fit_groups(stack, solved, picks) if matched.y.group_dims else (solved, None)
     parts = assemble(stack, solved, bounds, own)
     if (

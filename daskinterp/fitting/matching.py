@@ -11,6 +11,7 @@ import xarray as xr
 from daskinterp.algebra.blending import Nodes
 from daskinterp.arrays import Rows
 from daskinterp.engine.reading.inputs import Inputs
+from daskinterp.engine.reading.sources import Source
 from daskinterp.errors import InputError, listing
 from daskinterp.methods.method import Method
 from daskinterp.model.binding import bind, with_reference, with_source, with_user_terms
@@ -34,6 +35,7 @@ class Matched:
     learned: Learned = field(default_factory=Learned)
     output_groups: tuple[list[int], ...] = ()  # outputs that are fitted apart, because they have other gaps
     picks: Mapping[str, Rows] = field(default_factory=dict)  # of many groups, those that the shared filter is fitted on
+    picked: Mapping[str, Source] = field(default_factory=dict)  # inputs at the picks, if they have been read
 
     @cached_property
     def rows(self) -> Rows:
@@ -43,6 +45,7 @@ class Matched:
     @cached_property
     def inputs(self) -> Inputs:
         inputs = self._bound[0].at_samples(self.picks)
+        inputs = replace(inputs, sources={**inputs.sources, **self.picked}) if self.picks else inputs
         return replace(inputs, geometry=replace(inputs.geometry, traits=self.traits), learned=self.learned)
 
     @property

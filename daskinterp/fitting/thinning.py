@@ -6,14 +6,19 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 
-from daskinterp.arrays import Array, Box, Rows
+from daskinterp.arrays import Array, Box, Rows, distinct
 from daskinterp.engine import boxes
 from daskinterp.engine.groups.by_group import GroupReduction
+from daskinterp.engine.groups.picking import read_picked
 from daskinterp.engine.reading.block import Block, halo_of
 from daskinterp.fitting.matching import Matched
-from daskinterp.terms.base import OBSERVED, REFERENCE
+from daskinterp.fitting.probing import as_if_probed
+from daskinterp.fitting.stacking import choose_terms
+from daskinterp.model.holding import SMALL
+from daskinterp.terms.base import OBSERVED, REFERENCE, rows_read
 from daskinterp.terms.candidates import is_grid_of_groups
 from daskinterp.terms.carried import Carried
+from daskinterp.terms.integrals import Integral
 from daskinterp.terms.specs import terms_of_kind
 from daskinterp.workers import Workers
 
@@ -45,6 +50,23 @@ def thinned(matched: Matched, picks: dict[str, Rows]) -> Matched:
         needs_all = any(halo_of(options.terms, geometry)[: len(geometry.groups)])
         needs_all |= bool(terms_of_kind(options.terms, Carried))
     return matched if needs_all else replace(matched, picks=picks)
+
+
+def with_picks_read(matched: Matched, workers: Workers) -> Matched:
+    """The picks of a grid touch every chunk, which each pass of the shared fit would otherwise decode again."""
+    inputs, whole = matched.inputs, replace(matched, picks={}).inputs
+    if not matched.picks or inputs.geometry.own_samples:
+        return matched
+    terms = [*choose_terms(as_if_probed(matched), workers).terms, OBSERVED, REFERENCE]
+    if terms_of_kind(terms, Integral):
+        return matched
+    read = list(rows_read(terms, inputs.geometry, matched.rows))
+    picked = {
+        name: read_picked(whole.sources[name], distinct(*(at for own, at in read if own == name)), matched.picks)
+        for name in "yx"
+        if inputs.sources[name].variable.nbytes <= SMALL and not whole.sources[name].in_memory
+    }
+    return replace(matched, picked=picked)
 
 
 def _spread(offered: Rows, count: int) -> Rows:

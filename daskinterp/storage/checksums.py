@@ -13,8 +13,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from daskinterp.storage.locations import Location
 
-#: zarr's default, and then its checksum, which every reader of zarr 3 verifies.
-COMPRESSORS = (ZstdCodec(), Crc32cCodec())
+#: Every reader of zarr 3 verifies the checksum. On smooth data, level 1 is up to three times as fast as zarr's 3.
+COMPRESSORS = (ZstdCodec(level=1), Crc32cCodec())
 #: Stands for all of a store, whose metadata cannot be trusted.
 WHOLE = "zarr.json"
 CRC_BYTES = 4

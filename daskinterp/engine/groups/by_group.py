@@ -13,7 +13,7 @@ import numpy as np
 from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.blas import one_blas_thread
-from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.graph import Graph
 from daskinterp.engine.planning import shapes
 from daskinterp.engine.planning.memory import Cost, remedy, task_memory
 from daskinterp.engine.planning.shapes import Shape
@@ -48,7 +48,7 @@ class GroupReduction:
         step = [self._shape[dim] for dim in self.inputs.geometry.groups]
         for box in boxes.cut(boxes.whole(sizes), step):
             index = [0] * len(self.result) + [part.start // by for part, by in zip(box, step, strict=True)]
-            graph.add("groups", np.asarray, self._task(graph, box, summing, finishing), index=index)
+            graph.add("groups", *self._task(graph, box, summing, finishing), index=index)
         return graph.array("groups", (*self.result, *step), (*self.result, *sizes), self.dtype)
 
     def sums_of(self, summing: Summing, picks: Sequence[Rows]) -> Array:
@@ -70,14 +70,14 @@ class GroupReduction:
         memory = self._memory(self._shape)
         return Cost(stage, tasks, shape, tasks * extract.decoded, written, memory, IDLE_WORKER, remedy(extract, 0))
 
-    def _task(self, graph: Graph, box: Box, summing: Summing, finishing: Finishing) -> Any:
+    def _task(self, graph: Graph, box: Box, summing: Summing, finishing: Finishing) -> tuple[Any, ...]:
         shape, whole = (*self.result, *boxes.shape_of(box)), self._parts(box)
         if len(whole) > 1:
             total = self._summed(graph, box, functools.partial(_summed_in_pieces, summing))
-            return inline(_finished, graph.constant(finishing), total, shape, self.dtype)
+            return _finished, graph.constant(finishing), total, shape, self.dtype
         block = self.inputs.block(graph, self.terms, *whole[0])
         kernels = graph.constant(summing), graph.constant(finishing)
-        return inline(_piece_by_piece, *kernels, block, *whole[0], self._piece, shape, self.dtype)
+        return _piece_by_piece, *kernels, block, *whole[0], self._piece, shape, self.dtype
 
     def _summed(self, graph: Graph, box: Box, summing: Summing) -> Any:
         parts = [
@@ -123,7 +123,9 @@ class GroupReduction:
             ) and not too_large(shape)
 
         shape = sizes | stored
-        for dims in (geometry.groups, [_SIGNALS], geometry.own_samples):
+        # Sums as small as one value are cheap to add up across tasks, and so no chunk need be decoded twice.
+        first, then = ([_SIGNALS], geometry.groups) if self.sums == 1 else (geometry.groups, [_SIGNALS])
+        for dims in (first, then, geometry.own_samples):
             shape = shapes.shrink(shape, {dim: halo.get(dim, 0) for dim in dims}, too_large)
         return shapes.enlarge(shape, geometry.groups[::-1], sizes, worthwhile)
 

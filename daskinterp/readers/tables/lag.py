@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import correlate
-from scipy.stats import rankdata
+import pandas as pd
 
 from daskinterp.readers.tables.timestamps import HOUR, show_duration
 
@@ -54,7 +53,7 @@ def find_lag(y: np.ndarray, x: np.ndarray, step: int) -> Lag | None:
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    return rankdata(values, nan_policy="omit") / len(values)
+    return pd.Series(values).rank().to_numpy() / len(values)
 
 
 def _correlations(y: np.ndarray, x: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +61,9 @@ def _correlations(y: np.ndarray, x: np.ndarray, reach: int) -> tuple[np.ndarray,
     has_y, has_x, y, x = 1.0 * ~np.isnan(y), 1.0 * ~np.isnan(x), np.nan_to_num(y), np.nan_to_num(x)
 
     def summed(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return correlate(one, other)[len(x) - 1 - reach : len(x) + reach]
+        size = 2 * len(x)
+        circular = np.fft.irfft(np.fft.rfft(one, size) * np.fft.rfft(other, size).conj(), size)
+        return circular[np.arange(-reach, reach + 1)]
 
     pairs = summed(has_y, has_x).round()
     count, of_y, of_x = np.maximum(pairs, 1), summed(y, has_x), summed(has_y, x)
