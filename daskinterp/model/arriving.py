@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from daskinterp.arrays import Array
-from daskinterp.errors import InputError, listing, warn
+from daskinterp.errors import InputError, warn
 from daskinterp.model.binding import as_fitted
 from daskinterp.model.parts import Layout, Parts
 from daskinterp.signals.alignment import match_components
 from daskinterp.signals.conforming import other_names
-from daskinterp.signals.datasets import VARIABLE_DIM, signal_names
+from daskinterp.signals.datasets import VARIABLE_DIM, only_variable
 from daskinterp.signals.labels import kind_of
 from daskinterp.signals.near_labels import is_date, meaning
 from daskinterp.signals.signal_set import SignalSet
@@ -66,12 +66,9 @@ def _with_variables(y: xr.DataArray | xr.Dataset, layout: Layout) -> xr.DataArra
             if is_lone and fitted is not None
             else y
         )
-    names = [name for name in signal_names(y.variables) if name in y.data_vars]
-    if fitted is not None:
-        return y[wanted] if (wanted := [name for name in names if name in fitted]) else y
-    if len(names) != 1:
-        raise InputError(f"The model was fitted on one array, and y has the variables {listing(names)}. Pick one.")
-    return y[names[0]]
+    if fitted is None:
+        return only_variable(y, "y", "the model was fitted on")
+    return y[wanted] if (wanted := [name for name in y.data_vars if name in fitted]) else y
 
 
 def _check_coordinate_units(y: SignalSet, layout: Layout) -> None:

@@ -25,7 +25,7 @@ from daskinterp.pipeline.resume.output import Output
 from daskinterp.pipeline.table_inputs import TableInputs
 from daskinterp.readers.calibration import FRAME, Calibration
 from daskinterp.readers.frames.frame_cache import FrameCache
-from daskinterp.signals.conforming import meanings_of, on_alphas, on_samples, other_names
+from daskinterp.signals.conforming import check_names, meanings_of, on_alphas, on_samples, other_names
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.storage.locations import Location
 from daskinterp.terms.carried import Carried
@@ -98,9 +98,9 @@ class Data:
 
     def save_identities(self) -> None:
         """With the output claimed, and before anything is computed."""
-        for source in self.sources.values():
-            if not self.tables or source.location != self.tables.store:  # tables keep their own record
-                source.identity.save()
+        own = [one.identity for one in self.sources.values() if not self.tables or one.location != self.tables.store]
+        for identity in (*own, *(self.tables.identities.values() if self.tables else ())):
+            identity.save()
 
     def reopened(self) -> "Data":
         """After an ingest. The files are not looked at again, so a folder may go on growing."""
@@ -227,6 +227,8 @@ class Data:
         array = array.rename(names) if (names := other_names(array, meanings)) else array
         if role != "observed" and (source.is_pictures or at is not None):
             array = paired(array, source, self.y, at)
+        if role == "reference":
+            check_names(array, self.y.sample_dims, self.y.role)
         groups = layout.group_dims if layout else self.pipeline.filter.groups
         signals = SignalSet.wrap(array, str(source), alpha, self.pipeline.samples, groups)
         if role == "observed":

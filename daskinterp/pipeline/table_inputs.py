@@ -1,6 +1,5 @@
 """A pipeline's tables, behind a signal store that is made from them, and brought up to date when they change."""
 
-import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,12 +8,13 @@ from typing import Any
 
 from daskinterp.errors import InputError, caught_warnings, warn
 from daskinterp.fingerprints import fingerprint
-from daskinterp.pipeline.config import InputConfig, Pipeline
+from daskinterp.pipeline.config import Pipeline
+from daskinterp.pipeline.resume.identities import Identity
 from daskinterp.pipeline.table_keys import TableKeys
 from daskinterp.readers.arrays.zarr_input import SIGNALS_FORMAT
 from daskinterp.readers.signal_store import SOURCE_STAMP, new_store
 from daskinterp.readers.tables.sides import Side
-from daskinterp.readers.tables.summed_table import SummedTable
+from daskinterp.readers.tables.summed_table import LostSums, SummedTable
 from daskinterp.readers.tables.table import DEVICE, Tables
 from daskinterp.readers.tables.table_options import Framing, TableForm
 from daskinterp.readers.tables.timestamps import show_duration
@@ -47,6 +47,11 @@ _AS_KEYS = {
 class TableInputs:
     def __init__(self, pipeline: Pipeline, work: Location) -> None:
         self._pipeline, self.store, self._sums = pipeline, work / STORE, work / SUMS
+        self.identities = {
+            (role, number): Identity(config.location, pipeline.file.parent, work, f"{role} table {number}")
+            for role in ("observed", "reference")
+            for number, config in enumerate(pipeline.side(role))
+        }
 
     @property
     def roles(self) -> dict[str, Any]:
@@ -75,6 +80,14 @@ class TableInputs:
         return root_attributes(self.store)[STEPS]
 
     def refresh(self, advanced: Callable[[int, int], None]) -> None:
+        try:
+            self._write(advanced)
+        except LostSums:
+            self._sums.remove()
+            del self._tables
+            self._write(advanced)
+
+    def _write(self, advanced: Callable[[int, int], None]) -> None:
         if format_of(self.store) != SIGNALS_FORMAT:
             self.store.remove()  # what damage, or a copy that was cut short, left of it
         tables = self._tables
@@ -119,7 +132,7 @@ class TableInputs:
                 "and samples."
             )
         step, window = (self._of_model.get(key) or getattr(pipeline, key) for key in ("step", "window"))
-        observed, reference = (self._side(pipeline.side(role)) for role in ("observed", "reference"))
+        observed, reference = (self._side(role) for role in ("observed", "reference"))
         periods = next((one.periods for one in pipeline.side("reference") if one.periods), None)
         request, dims = Request.of(Framing(window=window, step=step)), {"time": roles["alpha"][0], "step": own[0]}
         return Tables(
@@ -132,13 +145,13 @@ class TableInputs:
             self._of_model.get("origin"),
         )
 
-    def _side(self, configs: tuple[InputConfig, ...]) -> Side:
-        parts = []
-        for config in configs:
+    def _side(self, role: str) -> Side:
+        parts, configs = [], self._pipeline.side(role)
+        for number, config in enumerate(configs):
             keys = {key: value for key, value in config.table_keys.items() if key != "periods"}
             keys["columns"] = list(config.columns.values())
             form, location = TableForm(**keys), config.location
-            name = os.path.relpath(location.path, self._pipeline.file.parent) if location.is_local else str(location)
+            name = self.identities[role, number].token if location.is_local else str(location)
             parts.append((SummedTable(location, form, name), list(range(len(config.columns)))))
         return Side(parts, [name for config in configs for name in config.columns])
 

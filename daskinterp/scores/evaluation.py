@@ -16,6 +16,7 @@ from daskinterp.model.binding import bind, with_source
 from daskinterp.model.holding import SMALL
 from daskinterp.signals.alignment import Axes, match_alphas, match_components, match_samples
 from daskinterp.signals.conforming import named_like, on_alphas, on_samples
+from daskinterp.signals.datasets import VARIABLE_DIM, only_variable
 from daskinterp.signals.labels import find_labels
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.signals.units import in_units, units_of
@@ -42,6 +43,8 @@ def evaluate(
     - `score`, the mean over components of `held_out_error / variance`;
     - with `groups`, as in `fit`, `group_error`: the held-out error of each group and component. A large one is lazy.
     """
+    if any(isinstance(one, xr.DataArray) and VARIABLE_DIM not in one.dims for one in (estimate, x)):
+        estimate, x = only_variable(estimate, "The estimate", "x is"), only_variable(x, "x", "the estimate is")
     estimated = SignalSet.wrap(estimate, "the estimate", alpha, samples, groups)
     reference = on_alphas(SignalSet.wrap(named_like(x, estimated), "x", alpha, samples, groups), estimated)
     components = Axes.of(reference.array, reference.component_dims)

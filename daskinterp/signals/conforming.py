@@ -1,6 +1,6 @@
 """A reference in the names and labels of the signals that it belongs to. No value is read."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,20 @@ def conformed(given: Any, role: str, to: SignalSet) -> SignalSet:
 
 
 def named_like(given: Any, like: SignalSet) -> Any:
-    return given.rename(found) if (found := other_names(given, meanings_of(like))) else given
+    given = given.rename(found) if (found := other_names(given, meanings_of(like))) else given
+    check_names(given, like.sample_dims, like.role)
+    return given
+
+
+def check_names(given: Any, dims: Sequence[str], owner: str) -> None:
+    """Refuse `lat` beside `latitude`, where no attributes vouch for them, with what would."""
+    own = getattr(given, "dims", ())
+    for dim in (dim for dim in dims if dim not in own and meaning(None, dim)):
+        for other in (other for other in own if meaning(None, other) == meaning(None, dim)):
+            raise InputError(
+                f"The reference has no sample dimension {dim!r}, as {owner} has. If its {other!r} is the same, rename "
+                "it, or give both coordinates CF's units: degrees_north or degrees_east."
+            )
 
 
 def meanings_of(signals: SignalSet) -> dict[str, str | None]:
@@ -167,7 +180,8 @@ def _check_one_grid(wanted: pd.Index, present: pd.Index, at: Rows, wraps: bool, 
         unused = np.delete(known, at[at >= 0])
         unused = (unused - asked.min()) % 360 + asked.min() if wraps else unused
         strides = np.diff(np.flatnonzero(at[order] >= 0))
-        is_coarser = len(strides) > 0 and np.median(strides) == strides.min() > 1 and (len(strides) > 1 or not wraps)
+        is_across_seam = wraps and strides.tolist() == [len(asked) - 1]
+        is_coarser = len(strides) > 0 and np.median(strides) == strides.min() > 1 and not is_across_seam
         between = (unused > asked.min()) & (unused < asked.max()) & ~_in_a_hole(unused, asked[order])
         is_other = is_grid and bool(is_coarser or between.any())
     if is_other:

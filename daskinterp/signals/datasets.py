@@ -68,6 +68,15 @@ def stacked(dataset: xr.Dataset, role: str, alpha: Sequence[str]) -> tuple[xr.Da
     return array.assign_coords(variable_labels(dict(zip(names, parts, strict=True)))), described
 
 
+def only_variable(given: xr.DataArray | xr.Dataset, role: str, other: str) -> xr.DataArray:
+    """Beside an array, a Dataset can only stand for its one variable."""
+    if not isinstance(given, xr.Dataset):
+        return given
+    if len(names := [name for name in signal_names(given.variables) if name in given.data_vars]) != 1:
+        raise InputError(f"{role} has the variables {listing(names)}, and {other} one array. Pick one of them.")
+    return given[names[0]]
+
+
 def variable_labels(parts: Mapping[str, xr.Variable]) -> dict[Hashable, xr.Variable]:
     """The coordinates along the variables: their names, and any units."""
     labels = {VARIABLE_DIM: list(parts), UNITS: [str(part.attrs.get(UNITS, "")) for part in parts.values()]}

@@ -78,6 +78,7 @@ def test_a_large_signal_is_read_again_rather_than_kept_between_passes(monkeypatc
     assert len(observed.reads) == 2 * 3 * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("opened", ["dask", "lazy"])
 @pytest.mark.parametrize(

@@ -112,6 +112,7 @@ def test_outputs_keep_their_own_gaps():
     assert errors[0, 0] > 2 * errors[0, 1:].max() and (errors[1] < 0.1).all() and np.isnan(errors[2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [None, [di.Shift(), di.Smooth(lat=1), di.Shift(alpha=1)]])
 def test_many_groups_do_not_depend_on_the_chunks_or_on_being_saved(as_if_millions, terms, tmp_path):
     y, x = cells()
@@ -125,6 +126,18 @@ def test_many_groups_do_not_depend_on_the_chunks_or_on_being_saved(as_if_million
     loaded.write(y, tmp_path / "estimate.zarr", level=0.9, chunks={"lat": 5})
     for found in (model.interval(y), loaded.interval(y.chunk(lon=7)), xr.open_zarr(tmp_path / "estimate.zarr")):
         xr.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("terms", [None, [di.Shift(), di.Shift(alpha=1)]])
+def test_picked_cells_that_are_read_once_give_what_memory_gives(as_if_millions, terms, tmp_path):
+    y, x = cells()
+    y.rename("y").chunk(alpha=5, lat=4).to_zarr(tmp_path / "y.zarr")
+    expected, *others = (
+        di.fit(one, x[::4].chunk(lon=3) if one.chunks else x[::4], terms=terms, effort="fast", **GRID).apply(y)
+        for one in (y, xr.open_zarr(tmp_path / "y.zarr").y, y.chunk(alpha=2).transpose())
+    )
+    for found in others:
+        xr.testing.assert_allclose(found, expected)
 
 
 def test_a_group_too_large_for_a_task_is_summed_in_parts(as_if_millions, monkeypatch):

@@ -27,6 +27,7 @@ def clean():
     return y, x, fit(y, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [9999, -999, 1e30])
 @pytest.mark.parametrize(
     ("role", "place", "counts"),

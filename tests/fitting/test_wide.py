@@ -112,6 +112,7 @@ def test_auto_does_as_well_as_the_dense_search(where, nodes):
     assert 0.8 < ((band.lower < x) & (x < band.upper)).mean() < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", SIZES)
 @pytest.mark.parametrize("settings", [{"method": "local", "bandwidth": 1, "ridge": 0.1}, {"method": "interpolation"}])
 def test_gaps_chunks_bounds_and_saving_leave_it_equal_to_the_dense_fit(where, settings, tmp_path):

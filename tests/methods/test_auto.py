@@ -147,6 +147,7 @@ def test_warns_when_no_better_than_y():
         di.fit(y, (y + 0.01 * np.random.default_rng(1).normal(size=y.shape))[::2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [[0, 1, 2, 3, 4], [0, 1, 14, 15, 28, 29]])
 def test_a_carried_reference_is_not_trusted_further_than_it_was_tested(nodes, tmp_path):
     rng = np.random.default_rng(0)

@@ -45,6 +45,7 @@ def test_chunks_that_this_process_cannot_see_are_an_error(fitted, tmp_path, monk
         fitted[0].write(fitted[1], tmp_path / "estimate.zarr")
 
 
+@pytest.mark.slow
 def test_it_replaces_only_an_estimate_of_its_own_and_only_when_asked(fitted, tmp_path):
     model, y = fitted
     project = Project.of(tmp_path / "job")

@@ -14,6 +14,8 @@ import daskinterp as di
 from daskinterp.cli import app
 from daskinterp.readers.arrays.opening import open_signals
 from tests.made_up import clip, pair
+from tests.pipeline.test_tables import site, stored
+from tests.places import FIXTURES
 from tests.projects import Project, assert_same, chunk_stamps, rewritten, stamps
 
 
@@ -75,6 +77,7 @@ def test_verify_finds_a_damaged_chunk_and_the_next_run_redoes_it_alone(finished,
     assert verify(project) == (0, []) and project.status()["complete"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is damaged")
 @pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize("then", ["export", "append"])
@@ -89,6 +92,7 @@ def test_damage_reaches_no_export_and_no_later_estimate(finished, tmp_path, harm
     np.testing.assert_allclose(xr.load_dataset(project.out / "estimate.nc").estimate, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is damaged")
 @pytest.mark.parametrize(
     "file, redone",
@@ -114,6 +118,21 @@ def test_an_export_that_someone_edited_is_left_alone(finished, tmp_path):
     project = finished.copy(tmp_path)
     (project.out / "estimate.csv").write_text("mine")
     assert not project.run("report") and (project.out / "estimate.csv").read_text() == "mine"
+    (project.out / "estimate.csv").write_text("")
+    with pytest.warns(di.DaskinterpWarning, match="estimate.csv is damaged"):
+        assert list(project.run("report")) == ["export csv"]
+
+
+@pytest.mark.slow
+def test_a_lost_state_and_damaged_sums_are_mended_in_one_run(tmp_path):
+    project = site(tmp_path)
+    project.run()
+    before, work = (project.out / "estimate.csv").read_text(), project.out / ".daskinterp"
+    for file in (work / "state.json", work / "ingested-tables.zarr/y/c/0/0/0", *work.glob("ingested-sums/*/*.npz")):
+        file.write_bytes(b"") if file.suffix == ".npz" else file.unlink()
+    with pytest.warns(di.DaskinterpWarning, match="is damaged"):
+        project.run()
+    assert (project.out / "estimate.csv").read_text() == before
 
 
 def test_what_a_run_ingested_is_mended_from_its_files(tmp_path):
@@ -146,16 +165,17 @@ def test_chunks_are_on_the_disk_before_the_ledger_lists_them(tmp_path, monkeypat
     assert len(listed) >= 6 and all(listed) and {inode for inode, _ in stamps(project.out).values()} <= synced
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["group", "file", "store", "in place", "link"])
 def test_another_input_of_the_same_size_and_time_is_told_apart(tmp_path, way):
     y, _ = pair(signals=12)
     sites = {"a": y.to_dataset(name="y"), "b": (y + (y.alpha == y.alpha.max())).to_dataset(name="y")}
     project = Project.of(tmp_path / "project")
     xr.DataTree.from_dict(sites).to_netcdf(project.folder / "both.nc")
-    for name, site in sites.items():
+    for name, own in sites.items():
         (project.folder / name).mkdir()
-        site.to_netcdf(project.folder / name / "y.nc")
-        site.to_zarr(project.folder / name / "y.zarr", encoding={"y": {"compressors": None}}, consolidated=False)
+        own.to_netcdf(project.folder / name / "y.nc")
+        own.to_zarr(project.folder / name / "y.zarr", encoding={"y": {"compressors": None}}, consolidated=False)
         for file in (project.folder / name).rglob("*"):
             os.utime(file, (1e9, 1e9))
     (project.folder / "latest").symlink_to("a")
@@ -181,3 +201,22 @@ def test_inputs_that_have_moved_resume(finished, tmp_path):
     project = finished.copy(tmp_path / "project")
     shutil.move(project.folder / "y.zarr", tmp_path / "archive.zarr")
     assert not project.set(observed=str(tmp_path / "archive.zarr")).run("report")
+
+
+def test_another_table_of_the_same_size_and_time_is_told_apart(tmp_path):
+    project = site(tmp_path)
+    project.run("select")
+    station = tmp_path / "station.csv"
+    before, status = stored(project).x, station.stat()
+    station.write_text(station.read_text().replace(",2", ",3"))
+    os.utime(station, ns=(status.st_atime_ns, status.st_mtime_ns))
+    project.run("select")
+    assert (stored(project).x - before).max() == pytest.approx(10)
+
+
+@pytest.mark.parametrize("fixture, unchecked", [("output-v1", ["metrics.json"]), ("checksums-v1", [])])
+def test_what_a_release_stored_verifies_until_it_is_damaged(tmp_path, fixture, unchecked):
+    project = Project(shutil.copytree(FIXTURES / fixture, tmp_path / "project"))
+    assert verify(project) == (0, unchecked)
+    HARMS["cut"](next(file for file in (project.out / "estimate.zarr/estimate/c").rglob("*") if file.is_file()))
+    assert verify(project) == (1, ["estimate.zarr", *unchecked])

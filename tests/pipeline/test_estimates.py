@@ -138,6 +138,7 @@ def test_exports_follow_the_estimate(tmp_path):
     assert_same(xr.load_dataset(project.out / "estimate.nc").estimate, project.estimate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["local", "interpolation"])
 @pytest.mark.parametrize(("stored", "wide"), [((1, 3, 40), False), ((4, 3, 15), False), ((4, 3, 15), True)])
 def test_a_task_that_slides_along_alpha_gives_the_same(tmp_path, monkeypatch, method, stored, wide):

@@ -26,6 +26,7 @@ def test_a_fleet_gets_a_table_of_its_errors(tmp_path):
     assert xr.load_dataset(project.out / "estimate.nc").expected_error.dims == ("device",)
 
 
+@pytest.mark.slow
 def test_a_grid_gets_a_map_and_resumes(tmp_path, as_if_millions):  # noqa: F811
     y, x = cells()
     settings = {"groups": ["lat", "lon"], "effort": "fast"}
@@ -36,6 +37,7 @@ def test_a_grid_gets_a_map_and_resumes(tmp_path, as_if_millions):  # noqa: F811
     assert project.metrics()["held_out_mse"] < 0.03 and not project.run("report")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", SIZES)
 def test_a_wide_pipeline_equals_the_dense_fit(tmp_path, where):
     y, x = pair(**SIZES[where])

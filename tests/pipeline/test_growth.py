@@ -45,6 +45,7 @@ def test_a_new_reference_reads_its_node_and_its_halo_alone(tmp_path, reads, in_t
         assert_same(project.estimate(), project.undisturbed())
 
 
+@pytest.mark.slow
 def test_changed_or_damaged_nodes_are_read_again_and_stale_moments_go(tmp_path, reads):
     y, x = pair(signals=12)
     project = growing(tmp_path / "job", y, x[1::3])
@@ -65,6 +66,7 @@ def test_changed_or_damaged_nodes_are_read_again_and_stale_moments_go(tmp_path, 
     assert len(reads["source"]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [FILTER, {}])
 def test_a_fit_that_was_stopped_goes_on_from_its_moments(tmp_path, monkeypatch, settings):
     y, x = station(days=12)
@@ -79,6 +81,7 @@ def test_a_fit_that_was_stopped_goes_on_from_its_moments(tmp_path, monkeypatch, 
     assert_same(project.estimate(), project.undisturbed())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"method": "local"}, {}])
 @pytest.mark.parametrize("interval", [None, 0.9])
 def test_a_causal_estimate_stays_byte_for_byte_as_references_come_in(tmp_path, settings, interval):

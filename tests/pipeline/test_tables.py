@@ -113,6 +113,7 @@ def test_the_reference_outside_its_periods_is_never_used(tmp_path):
     np.testing.assert_array_equal(project.estimate(), before)
 
 
+@pytest.mark.slow
 def test_a_fleet_gets_a_filter_each_one_table_and_one_report(tmp_path):
     periods = {"a": [["2026-05-04", "2026-05-08"]], "b": [["2026-05-09", "2026-05-13"]]}
     project = amend(site(tmp_path, units=("a", "b", "c"), interval=0.9), "reference", periods=periods)
@@ -208,9 +209,11 @@ def test_init_for_pictures_and_for_grids(tmp_path):
     assert unfilled == ["reference.at"] and keys["estimate"] == {"dtype": "uint16"}
     (tmp_path / "p.yaml").unlink()
     y, x = (one.rename(alpha="time") for one in cells())
+    y, x = (one.assign_coords(lat=np.arange(y.lat.size) / 2) for one in (y, x))
     y.to_dataset(name="sst").to_netcdf(tmp_path / "y.nc")
-    x[::5].to_dataset(name="sst").to_netcdf(tmp_path / "x.nc")
+    x[::5, :3].to_dataset(name="sst").to_netcdf(tmp_path / "x.nc")
     keys, unfilled = drafted(tmp_path, "y.nc", "x.nc")
     assert (keys["alpha"], keys["samples"], unfilled) == ("time", ["lat", "lon"], [])
     (tmp_path / "p.yaml").write_text(yaml.safe_dump(keys | QUICK))
     assert "export netcdf" in di.run(tmp_path / "p.yaml", until="apply")["ran"]
+    assert xr.load_dataset(tmp_path / "out/estimate.nc").estimate.shape == y.shape

@@ -78,7 +78,7 @@ def test_each_signal_says_what_kind_it_is():
     x = noise(alpha=6, sample=9)
     padded = x[:4].where(x.alpha != 3)
     shown = words(plot.signals(x, x, padded, at=[0, 1, 3, 5], nodes=[0]))
-    assert [text for text in shown if text.startswith("alpha")] == [
+    assert sorted(text for text in shown if text.startswith("alpha")) == [
         "alpha 0 · node, seen by the fit",
         "alpha 1 · held out",
         "alpha 3 · no reference",

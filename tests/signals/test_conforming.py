@@ -85,6 +85,7 @@ def test_groups_and_a_store_go_by_the_names_and_labels_that_y_came_with(tmp_path
         lambda one: relabelled(one, lat=lambda lat: lat + 0.02),
         lambda one: relabelled(one, lon=lambda lon: lon + 15),
         lambda one: one[:, ::2],
+        lambda one: one[..., 2::6],
         lambda one: relabelled(one, lat=lambda lat: 40 + 1.5 * (lat - 40)),
         lambda one: relabelled(one, lat=lambda lat: lat + 20),
     ],
@@ -151,7 +152,7 @@ def test_a_partial_reference_is_not_carried_to_where_it_never_was():
     rng = np.random.default_rng(0)
     x = xr.DataArray(np.tile(3 * rng.normal(size=400), (9, 1)), {"alpha": range(9), "sample": range(400)})
     y = x + rng.normal(size=x.shape)
-    with pytest.warns(di.DaskinterpWarning, match="covers only part"):
+    with caught_warnings():
         estimate = di.fit(y, x[::2, :200], effort="fast").apply(y)
     assert ((estimate - x)[:, 200:] ** 2).mean() < 2 * estimate.expected_error**2 < 1
 

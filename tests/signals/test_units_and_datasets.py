@@ -75,7 +75,7 @@ def datasets():
     return xr.Dataset({"t": y, "rh": wet} | extras), xr.Dataset({"tas": x, "rain": rain, "crs": extras["crs"]})
 
 
-@pytest.mark.parametrize("form", ["memory", "dask", "file"])
+@pytest.mark.parametrize("form", ["memory", "dask", pytest.param("file", marks=pytest.mark.slow)])
 def test_datasets_give_a_dataset(form, tmp_path):
     y, x = datasets()
     arrays = y[["t", "rh", "height"]].to_dataarray(), x[["tas", "rain"]].to_dataarray()
@@ -104,6 +104,8 @@ def test_a_dataset_beside_an_array():
     assert isinstance(fitted(y, x.tas[::4]).apply(y), xr.DataArray)
     model = fitted(y.t, x.isel(time=[0, 8]))
     xr.testing.assert_identical(model.apply(y[["t"]]), model.apply(y.t))
+    one = x[["tas"]]
+    assert di.evaluate(y.t, one, **NAMES).score == di.evaluate(y[["t"]], x.tas, **NAMES).score > 0
     assert len(di.select_net(y, x, size=2, space="signal", **NAMES).nodes) == 2
     with pytest.raises(di.InputError, match="fitted on one array"):
         model.apply(y)

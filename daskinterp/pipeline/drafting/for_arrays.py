@@ -1,6 +1,9 @@
 """The entries for pictures, and for gridded files."""
 
+import re
 from pathlib import Path
+
+import xarray as xr
 
 from daskinterp.errors import InputError, listing
 from daskinterp.pipeline.drafting.entries import Ask, Block, Entry, as_names, asked, path_entry
@@ -10,6 +13,8 @@ from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.readers.arrays.variables import data_variables
 from daskinterp.readers.formats import VIDEO_SUFFIXES
 from daskinterp.readers.frames.frame_cache import FrameCache
+from daskinterp.signals.conforming import other_names
+from daskinterp.signals.near_labels import meaning
 from daskinterp.storage.locations import Location, expand
 
 _INTEGERS = ("uint8", "int8", "uint16", "int16")
@@ -68,6 +73,8 @@ def grid_entries(observed: Location, reference: Location, folder: Path, ask: Ask
         sides.append(Entry(role, Block([path_entry(location, folder), variable])))
         arrays.append(open_signals(first, names[0] if variable.value == FILL_IN else variable.value))
     y, x = arrays
+    meanings = {str(dim): meaning(y.coords.variables.get(dim), dim) for dim in y.dims}
+    x = x.rename(other_names(x, meanings))
     dims = list(map(str, y.dims))
     dated = [
         dim
@@ -79,9 +86,7 @@ def grid_entries(observed: Location, reference: Location, folder: Path, ask: Ask
     else:
         alpha = asked(ask, "alpha", f"Along which dimension are only some references known? There are: {listing(dims)}")
     others = [dim for dim in dims if dim != alpha.value and (dim in x.dims or len(x.dims) == len(dims))]
-    samples = [
-        dim for dim in others if y.sizes[dim] >= _FEWEST_SAMPLES and x.sizes.get(dim, y.sizes[dim]) >= _FEWEST_SAMPLES
-    ] or others[-1:]
+    samples = [dim for dim in others if _holds_samples(y, x, dim, meanings[dim])] or others[-1:]
     components = listing(dim for dim in dims if dim not in (alpha.value, *samples))
     return [
         *sides,
@@ -91,3 +96,11 @@ def grid_entries(observed: Location, reference: Location, folder: Path, ask: Ask
         Entry("interval", 0.9),
         Entry("export", "netcdf"),
     ]
+
+
+def _holds_samples(y: xr.DataArray, x: xr.DataArray, dim: str, meant: str | None) -> bool:
+    """A reference may cover only a few rows of a grid, which must not pass for a few bands."""
+    is_long = y.sizes[dim] >= _FEWEST_SAMPLES
+    if meant and re.search(r"latitude|longitude|projection_|^[XY] in", meant):
+        return True
+    return is_long and (x.sizes.get(dim, y.sizes[dim]) >= _FEWEST_SAMPLES or y[dim].dtype.kind == "f")

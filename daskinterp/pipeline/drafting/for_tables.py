@@ -190,7 +190,8 @@ def _columns(draft: _Draft, ask: Ask, sensors: list[str] | None, rename: bool, l
     else:
         draft.add(Entry("columns", chosen, why))
     if words := look.words_among([look.long_form[1]] if look.long_form else chosen):
-        draft.add(Entry("missing", words, "guessed: these stand in place of numbers"))
+        limits = ". Leaving out readings beyond a limit biases the fit" * any(word[0] in "<>" for word in words)
+        draft.add(Entry("missing", words, f"guessed: these stand in place of numbers{limits}"))
 
 
 def _series(draft: _Draft, ask: Ask, is_reference: bool) -> None:

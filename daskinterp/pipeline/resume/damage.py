@@ -78,13 +78,17 @@ def clear_damage(output: Output, suspects: Sequence[Location]) -> list[Location]
                 zarr.open_group(store.store(), mode="r+").attrs[SOURCE_STAMP] = ""
     # People edit exports, so those are replaced only once `verify` has called them damaged.
     for file in _files(output):
-        if (file == output.metrics or output.seals.is_doubted(file)) and file.exists():
+        if file.exists() and (file == output.metrics or output.seals.is_doubted(file) or _is_empty(file)):
             if output.seals.matches(file) is False:
                 damaged.append(file)
                 output.discard(file)
             elif output.seals.is_doubted(file):
                 output.seals.seal_file(file)
     return damaged
+
+
+def _is_empty(file: Location) -> bool:
+    return file.fs.isfile(file.path) and not file.fs.size(file.path)
 
 
 def _is_newer(store: Location) -> bool:
@@ -103,5 +107,5 @@ def _stores(output: Output) -> list[Location]:
 
 def _files(output: Output) -> list[Location]:
     recorded = output.stages()
-    exports = [file for kind, file in output.exports.items() if f"export {kind}" in recorded]
+    exports = [file for kind, file in output.exports.items() if f"export {kind}" in recorded or file in output.seals]
     return [*exports, output.metrics, output.report]

@@ -1,5 +1,6 @@
 """Telling an input from another whose files have the same sizes and times, as two from one archive may."""
 
+import glob
 import heapq
 import itertools
 import json
@@ -10,10 +11,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from daskinterp.errors import InputError
 from daskinterp.fingerprints import fingerprint
-from daskinterp.readers.arrays.signatures import file_stamp, listing_of
-from daskinterp.storage.locations import Location, expand
+from daskinterp.readers.arrays.signatures import listing_of, local_stamp
+from daskinterp.storage.locations import Location
 
 IDENTITIES_VERSION = 1
 _FILES_SAMPLED, _FILES_LOOKED_AT, _BLOCKS, _BLOCK = 8, 256, 16, 4096
@@ -66,24 +66,32 @@ class Identity:
         """A CRC of some blocks of the largest of its first files, by the name, size and time of each."""
         files = _files(self._source) if self._source.is_local else []
         largest = heapq.nlargest(_FILES_SAMPLED, files, key=lambda file: (int(file[2].split()[0]), file[1]))
-        return {name + stamp: _sampled(file) for file, name, stamp in largest}
+        sample: dict[str, int] = {}
+        for file, name, stamp in largest:  # a pattern's files may share a name
+            sample[name + stamp] = sample.get(name + stamp, 0) + _sampled(file)
+        return sample
 
 
-def _files(source: Location) -> list[tuple[Location, str, str]]:
-    found: list[tuple[Location, str, str]] = []
-    with suppress(InputError, OSError):
-        for number, match in enumerate(expand(source)[:_FILES_SAMPLED]):
-            if os.path.isdir(match.path):
-                listed = itertools.islice(listing_of(match), _FILES_LOOKED_AT)
-                found += [(match / name, f"{number}/{name}", stamp) for name, stamp in listed]
+def _files(source: Location) -> list[tuple[str, str, str]]:
+    """The path, the name and the stamp of some. A pattern may match very many, so it is not followed to its end."""
+    found: list[tuple[str, str, str]] = []
+    is_plain = os.path.exists(source.path)
+    with suppress(OSError):
+        for match in (
+            [source.path] if is_plain else itertools.islice(glob.iglob(source.path, recursive=True), _FILES_SAMPLED)
+        ):
+            own = "" if is_plain else os.path.basename(match)
+            if os.path.isdir(match):
+                listed = itertools.islice(listing_of(Location(match)), _FILES_LOOKED_AT)
+                found += [(os.path.join(match, name), f"{own}/{name}", stamp) for name, stamp in listed]
             else:
-                found.append((match, str(number), file_stamp(match)))
+                found.append((match, own, local_stamp(os.stat(match))))
     return found
 
 
-def _sampled(file: Location) -> int:
+def _sampled(file: str) -> int:
     crc = 0
-    with suppress(OSError), open(file.path, "rb") as content:
+    with suppress(OSError), open(file, "rb") as content:
         size = os.fstat(content.fileno()).st_size
         for start in range(0, size, max(_BLOCK, size // _BLOCKS)):
             content.seek(start)

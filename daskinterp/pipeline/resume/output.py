@@ -119,7 +119,11 @@ class Output:
         if _WORK not in names:
             return [name for name in names if name not in _HARMLESS and not name.startswith(_DRAFT)]
         recorded = self.stages()
-        taken = [self.exports[kind] for kind in exports if f"export {kind}" not in recorded]
+        taken = [
+            self.exports[kind]
+            for kind in exports
+            if f"export {kind}" not in recorded and self.exports[kind] not in self.seals
+        ]
         for store, kind in ((self.model, "model"), (self.estimate, "estimate"), (self.errors, "errors")):
             # On object storage, a store of ours that lacks its root is a replacement that was cut short.
             is_other = store.name in names and format_of(store) != kind and (store.is_local or is_zarr(store))

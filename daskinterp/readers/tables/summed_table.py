@@ -32,6 +32,10 @@ _BYTES_AT_ONCE = 8 * 2**20
 _MOST_NOTICES, _DIGITS_A_SPAN = 5, 48
 
 
+class LostSums(StorageError):
+    """The table's folder is then empty, so that its files are read anew."""
+
+
 class _Read(NamedTuple):
     """What is known of a file whose sums are kept."""
 
@@ -57,7 +61,7 @@ class _Kept:
 
 
 class SummedTable:
-    """`name` stands for the source in a way that moving the project does not change."""
+    """`name` tells the source from another with like files. Moving the project must not change it."""
 
     def __init__(
         self, source: Location, form: TableForm, name: str = "", span: tuple[float, float] = (-math.inf, math.inf)
@@ -173,7 +177,7 @@ class SummedTable:
     def _piece(self, name: str) -> np.ndarray:
         if (found := read_arrays(self._folder / name, "sums")) is None:
             self._folder.remove()
-            raise StorageError(f"What was kept of {self.source} in {self._folder} was damaged. Run again.")
+            raise LostSums(f"What was kept of {self.source} in {self._folder} was damaged. Run again.")
         (sums,) = found[1]
         return sums if self._live[self._kept.pieces[name][2]].all() else sums[self._live[sums["file"]]]
 

@@ -28,7 +28,9 @@ def test_values_are_masked_as_netcdf4_masks_them(tmp_path, dtype, attrs):
         for dim in "ab":
             file.createDimension(dim, 4)
         variable = file.createVariable("y", dtype, ("a", "b"), fill_value=attrs.get("_FillValue"))
-        variable[:] = np.append(np.arange(12), [netCDF4.default_fillvals[dtype]] * 4).reshape(4, 4)
+        # Its releases disagree on whether bytes have a default fill.
+        unwritten = netCDF4.default_fillvals[dtype] if dtype[1] != "1" else 0
+        variable[:] = np.append(np.arange(12), [unwritten] * 4).reshape(4, 4)
         for key in set(attrs) - {"_FillValue"}:
             variable.setncattr(key, np.array(attrs[key], float if key in ("scale_factor", "add_offset") else dtype))
     with netCDF4.Dataset(tmp_path / "y.nc") as file:
@@ -36,6 +38,11 @@ def test_values_are_masked_as_netcdf4_masks_them(tmp_path, dtype, attrs):
     found = open_signals(tmp_path / "y.nc")
     np.testing.assert_allclose(found[1:, [0, 3]], expected[1:, [0, 3]])
     np.testing.assert_allclose(found, expected)
+
+
+def test_white_is_a_value_in_a_picture_of_bytes(tmp_path):
+    xr.Dataset({"y": ("a", np.uint8([0, 255]))}).to_netcdf(tmp_path / "y.nc")
+    assert open_signals(tmp_path / "y.nc").values.tolist() == [0, 255]
 
 
 @pytest.mark.parametrize("name", ["y.nc", "y.zarr"])
