@@ -53,7 +53,11 @@ def arrived(y: Any, parts: Parts) -> tuple[SignalSet, Parts]:
     _check_coordinate_units(signals, layout)
     signals = match_components(signals, layout.components["y"], ~parts.filter.kept_observed)
     nodes = list(map(_in_calendar_of, parts.nodes, signals.coordinates))
-    return as_fitted(signals, layout.units.get("y")), replace(parts, nodes=nodes)
+    units, kept = layout.units.get("y"), parts.filter.kept_observed
+    if units and units["dims"] == list(layout.components["y"].sizes) and len(units["dims"]) == 1:
+        # Another stands in for a component that the fit dropped and y lacks.
+        units = {**units, "values": [text if used else "" for text, used in zip(units["values"], kept, strict=True)]}
+    return as_fitted(signals, units), replace(parts, nodes=nodes)
 
 
 def _with_variables(y: xr.DataArray | xr.Dataset, layout: Layout) -> xr.DataArray | xr.Dataset:

@@ -216,4 +216,4 @@ def test_init_for_pictures_and_for_grids(tmp_path):
     assert (keys["alpha"], keys["samples"], unfilled) == ("time", ["lat", "lon"], [])
     (tmp_path / "p.yaml").write_text(yaml.safe_dump(keys | QUICK))
     assert "export netcdf" in di.run(tmp_path / "p.yaml", until="apply")["ran"]
-    assert xr.load_dataset(tmp_path / "out/estimate.nc").estimate.shape == y.shape
+    assert xr.load_dataset(tmp_path / keys["output"] / "estimate.nc").estimate.shape == y.shape
