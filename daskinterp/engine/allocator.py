@@ -1,7 +1,7 @@
 """Letting a task use its freed memory again.
 
 Dask's workers tell glibc to give memory back at once. Every temporary array is then paged in anew, which can
-take longer than the arithmetic on it. So that is suspended while a task of ours runs.
+take longer than the arithmetic on it. So that is suspended while some tasks of ours run.
 """
 
 import ctypes

@@ -26,7 +26,8 @@ _LARGE_GRAPH = {"distributed.admin.large-graph-warning-threshold": "256MB"}
 class Graph:
     """Tasks, and the dask arrays whose blocks they use."""
 
-    def __init__(self) -> None:
+    def __init__(self, reuses_memory: bool = False) -> None:
+        self._wrapper = (reusing_memory,) if reuses_memory else ()
         self._token = uuid.uuid4().hex
         self._tasks: dict[Any, Any] = {}
         self._arrays: dict[str, Any] = {}
@@ -37,7 +38,7 @@ class Graph:
 
     def add(self, label: str, function: Callable[..., Any], *args: Any, index: Sequence[int] = ()) -> TaskRef:
         key: Any = (self.name(label), *(index or [len(self._tasks)]))
-        self._tasks[key] = Task(key, reusing_memory, function, *args)
+        self._tasks[key] = Task(key, *(*self._wrapper, function, *args))
         return TaskRef(key)
 
     def constant(self, value: Any) -> TaskRef:

@@ -29,7 +29,13 @@ _AS_MEANT = {
 def units_of(array: xr.DataArray) -> xr.Variable:
     """One text for the whole array, or one for each component. It is empty where nothing is said."""
     own = array.coords.get(UNITS)
-    if own is not None and own.ndim and UNITS not in own.dims and own.dtype.kind in "OUT" and not array.attrs.get(UNITS):
+    if (
+        own is not None
+        and own.ndim
+        and UNITS not in own.dims
+        and own.dtype.kind in "OUT"
+        and not array.attrs.get(UNITS)
+    ):
         return xr.Variable(own.dims, own.values.astype(object))
     return xr.Variable((), np.array(str(array.attrs.get(UNITS, "")), object))
 

@@ -128,8 +128,8 @@ def test_a_lost_state_and_damaged_sums_are_mended_in_one_run(tmp_path):
     project = site(tmp_path)
     project.run()
     before, work = (project.out / "estimate.csv").read_text(), project.out / ".daskinterp"
-    for file in (work / "state.json", work / "ingested-tables.zarr/y/c/0/0/0", *work.glob("ingested-sums/*/*.npz")):
-        file.write_bytes(b"") if file.suffix == ".npz" else file.unlink()
+    for file in (work / "state.json", work / "ingested-tables.zarr/y/c/0/0/0", *work.glob("ingested-sums/*/*.sums")):
+        file.write_bytes(b"") if file.suffix == ".sums" else file.unlink()
     with pytest.warns(di.DaskinterpWarning, match="is damaged"):
         project.run()
     assert (project.out / "estimate.csv").read_text() == before

@@ -10,7 +10,6 @@ from daskinterp.arrays import Array, Box
 from daskinterp.engine import boxes
 from daskinterp.engine.application.blocking import Blocks
 from daskinterp.engine.application.tasks import Application
-from daskinterp.engine.graph import Graph
 from daskinterp.engine.planning.shapes import Shape
 from daskinterp.terms.integrals import Integral
 from daskinterp.terms.specs import terms_of_kind
@@ -45,7 +44,7 @@ def write_chunks(
         application.inputs.all_samples, [block[dim] for dim in application.inputs.geometry.samples]
     )
     for slab in _slabs(application, chunk, block, pending, workers):
-        graph, places = Graph(), {}
+        graph, places = application.inputs.graph(), {}
         for place in slab:
             region = tuple(
                 slice(part.start * chunk[dim], min(part.stop * chunk[dim], size))

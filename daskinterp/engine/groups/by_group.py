@@ -44,7 +44,7 @@ class GroupReduction:
 
     def array(self, summing: Summing, finishing: Finishing) -> da.Array:
         """The lazy (*result, *groups)."""
-        graph, sizes = Graph(), self.inputs.geometry.group_shape
+        graph, sizes = self.inputs.graph(), self.inputs.geometry.group_shape
         step = [self._shape[dim] for dim in self.inputs.geometry.groups]
         for box in boxes.cut(boxes.whole(sizes), step):
             index = [0] * len(self.result) + [part.start // by for part, by in zip(box, step, strict=True)]

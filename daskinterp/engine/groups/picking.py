@@ -19,7 +19,7 @@ def read_picked(source: Source, rows: Rows, picks: Mapping[str, Rows]) -> Source
     """`picks` has positions along every sample dimension. Rows other than `rows` are not read, and are NaN."""
     sizes = {dim: len(picks[dim]) if dim in picks else source.variable.sizes[dim] for dim in source.dims}
     runs = [_runs(picks[dim], max(source.chunk[dim], _SHORTEST_SIDE)) for dim in source.sample_dims]
-    graph, tasks, places, chunks = Graph(), [], [], source.chunks_of(rows)
+    graph, tasks, places, chunks = Graph(reuses_memory=True), [], [], source.chunks_of(rows)
     for own in (rows[chunks == number] for number in np.unique(chunks)):
         for spans in itertools.product(*runs):
             at = [picks[dim][span] for dim, span in zip(source.sample_dims, spans, strict=True)]

@@ -94,7 +94,7 @@ class MomentsPass:
         groups = self._groups(absent)
         at_once = max(1, self._fetched_at_once // (self._signal_bytes * len(self._reduction.groups[0])))
         for start in range(0, len(groups), at_once):
-            graph = Graph()
+            graph = self.inputs.graph()
             if probe and not start:
                 typical = add_typical(graph, self.inputs, probe, self.rows)
             inputs, batch = replace(self.inputs, typical=typical), groups[start : start + at_once]

@@ -53,6 +53,10 @@ class Inputs:
         large = {name: src for name, src in self.sources.items() if src.variable.nbytes > _KEPT_BETWEEN_PASSES}
         return replace(self, sources={**self.sources, **{name: src.reread() for name, src in large.items()}})
 
+    def graph(self) -> Graph:
+        """Pictures' temporaries come in so many sizes that keeping freed ones would take more than is planned."""
+        return Graph(reuses_memory=len(self.geometry.own_samples) < 2)
+
     def at_samples(self, picks: Mapping[str, Rows]) -> "Inputs":
         """Only some positions along some sample dimensions."""
         if not picks:

@@ -25,7 +25,7 @@ class HeldTiles:
     @classmethod
     def of(cls, one_pass: MomentsPass, inputs: int, pairs: Array) -> "HeldTiles":
         """The first `inputs` columns are the terms'. `pairs` is (2, pair), each with the later column first."""
-        graph, tiles = Graph(), one_pass.tiles
+        graph, tiles = one_pass.inputs.graph(), one_pass.tiles
         by_signal, wanted = (
             one_pass.add_tiles(graph),
             [at for at, (_, columns) in enumerate(tiles) if columns.start < inputs],

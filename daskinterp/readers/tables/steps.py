@@ -15,13 +15,13 @@ from daskinterp.readers.tables.timestamps import DAY, HOUR, show_instant
 #: Some readings of one column in one step. `cover` is the share that they are of those that a step should have.
 SUMS = np.dtype(
     [
-        ("slot", "i8"),
-        ("total", "f8"),
-        ("cover", "f4"),
-        ("count", "i4"),
-        ("file", "i4"),
-        ("device", "i4"),
-        ("column", "i4"),
+        ("slot", "<i8"),
+        ("total", "<f8"),
+        ("cover", "<f4"),
+        ("count", "<i4"),
+        ("file", "<i4"),
+        ("device", "<i4"),
+        ("column", "<i4"),
         ("marker", "i1"),
     ]
 )

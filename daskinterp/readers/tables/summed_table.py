@@ -19,12 +19,12 @@ from daskinterp.readers.tables.habits import Habits, inside, survey
 from daskinterp.readers.tables.markers import MARKERS, judge
 from daskinterp.readers.tables.rates import Rate
 from daskinterp.readers.tables.records import Records
-from daskinterp.readers.tables.steps import Stepping, Summing
+from daskinterp.readers.tables.steps import SUMS, Stepping, Summing
 from daskinterp.readers.tables.table_files import TableFile, table_files
 from daskinterp.readers.tables.table_options import TableForm
 from daskinterp.readers.tables.timestamps import read_duration
+from daskinterp.storage.checksums import checksum_of, passes
 from daskinterp.storage.locations import Location
-from daskinterp.storage.npz import read_arrays, save_arrays
 from daskinterp.version import __version__
 
 VERSION = 1
@@ -50,6 +50,7 @@ class _Read(NamedTuple):
 @dataclass
 class _Kept:
     recipe: str = ""
+    version: int = VERSION
     surveyed: list[list[str]] = field(default_factory=list)  # the name and the stamp of each file
     habits: dict[str, Any] = field(default_factory=dict)
     stepping: str = ""
@@ -175,10 +176,13 @@ class SummedTable:
         )
 
     def _piece(self, name: str) -> np.ndarray:
-        if (found := read_arrays(self._folder / name, "sums")) is None:
+        content = b""
+        with suppress(FileNotFoundError):
+            content = (self._folder / name).read_bytes()
+        if not passes(content):
             self._folder.remove()
             raise LostSums(f"What was kept of {self.source} in {self._folder} was damaged. Run again.")
-        (sums,) = found[1]
+        sums = np.frombuffer(content, SUMS, len(content) // SUMS.itemsize)
         return sums if self._live[self._kept.pieces[name][2]].all() else sums[self._live[sums["file"]]]
 
     @cached_property
@@ -221,7 +225,8 @@ class SummedTable:
             own[..., 0], own[..., 1] = np.fmin(own[..., 0], found[..., 0]), np.fmax(own[..., 1], found[..., 1])
             if len(sums):
                 sums["file"] += first
-                save_arrays(self._folder / (name := f"{uuid.uuid4().hex}.npz"), VERSION, compress=False, sums=sums)
+                name, content = f"{uuid.uuid4().hex}.sums", sums.tobytes()
+                (self._folder / name).write_bytes(content + checksum_of(content))
                 numbers, counts = np.unique(sums["file"]).tolist(), self._counted(sums).astype(int).tolist()
                 kept.pieces[name] = [int(sums["slot"].min()), int(sums["slot"].max()), numbers, counts]
         for number, (file, own) in enumerate(zip(files, ranges.astype("<f8"), strict=True)):
