@@ -1,5 +1,6 @@
 """Writing the estimate a slab of blocks at a time, so that the graph stays small however large the data."""
 
+from daskinterp.engine.graph import Graph
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
@@ -44,7 +45,8 @@ def write_chunks(
         application.inputs.all_samples, [block[dim] for dim in application.inputs.geometry.samples]
     )
     for slab in _slabs(application, chunk, block, pending, workers):
-        graph, places = application.inputs.graph(), {}
+        # The paper's filter leaves its plan no room for freed memory.
+        graph, places = Graph() if application.filter.per_signal else application.inputs.graph(), {}
         for place in slab:
             region = tuple(
                 slice(part.start * chunk[dim], min(part.stop * chunk[dim], size))
