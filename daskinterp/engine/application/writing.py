@@ -1,6 +1,5 @@
 """Writing the estimate a slab of blocks at a time, so that the graph stays small however large the data."""
 
-from daskinterp.engine.graph import Graph
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
@@ -11,6 +10,7 @@ from daskinterp.arrays import Array, Box
 from daskinterp.engine import boxes
 from daskinterp.engine.application.blocking import Blocks
 from daskinterp.engine.application.tasks import Application
+from daskinterp.engine.graph import Graph
 from daskinterp.engine.planning.shapes import Shape
 from daskinterp.terms.integrals import Integral
 from daskinterp.terms.specs import terms_of_kind
