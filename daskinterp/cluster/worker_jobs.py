@@ -18,6 +18,8 @@ from daskinterp.errors import InputError, import_extra
 
 POLL_SECONDS = 5.0
 MAX_FRUITLESS_ROUNDS = 3  # of replacements in a row that bring no new worker
+# A signal to the whole run must not end sbatch before it has said its job's id, or that job is never cancelled.
+_DEAF = ("sh", "-c", 'trap "" HUP INT TERM; exec "$@"', "sh")
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class WorkerJobs:
             self._keeper.join()
         self.cluster.close()
 
-    def _reporting_refusal(self, job_type: type) -> type:
+    def _reporting_refusal(self, job_type: Any) -> type:
         owner = self
 
         class Job(job_type):
@@ -71,6 +73,10 @@ class WorkerJobs:
                 if len(ids := job_ids(owner._config.kind, out)) != 1:
                     raise RuntimeError(f"it printed no single job id, so check the queue for a stray: {out.strip()}")
                 return ids[0].partition(".")[0]
+
+            @staticmethod
+            async def _call(command: list[str], **options: Any) -> str:
+                return await job_type._call([*_DEAF, *command], **options)
 
             async def close(self) -> None:
                 await super().close()

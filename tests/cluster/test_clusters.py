@@ -307,13 +307,18 @@ def test_a_jobs_id_is_told_from_notices(system, printed, ids):
     assert job_ids(system, printed) == ids
 
 
+def with_sbatch(folder, slurm, script):
+    """That cluster, with a site's own wrapper in place of sbatch."""
+    wrapper = folder / "sbatch"
+    wrapper.write_text(f"#!/bin/sh\nreal={shutil.which('sbatch')}\n{script}\n")
+    wrapper.chmod(0o755)
+    return SimpleNamespace(command=lambda *words: slurm.command("env", f"PATH={folder}:{PATH}", *words))
+
+
 @slow
 def test_a_number_in_a_notice_of_sbatch_cancels_no_other_job(tmp_path, slurm):
     other = slurm.run("sbatch", "--parsable", "--hold", "--wrap", "true", check=True).stdout.strip()
-    wrapper = tmp_path / "sbatch"
-    wrapper.write_text(f'#!/bin/sh\necho "quota: {other} percent used"\nexec {shutil.which("sbatch")} "$@"\n')
-    wrapper.chmod(0o755)
-    wrapped = SimpleNamespace(command=lambda *words: slurm.command("env", f"PATH={tmp_path}:{PATH}", *words))
+    wrapped = with_sbatch(tmp_path, slurm, f'echo "quota: {other} percent used"; exec $real "$@"')
     try:
         with driver(tmp_path, {"directives": ["--hold"]}, wrapped) as run:
             wait_for(lambda: len(slurm.jobs()) == 3, "the workers' jobs")
@@ -327,11 +332,16 @@ def test_a_number_in_a_notice_of_sbatch_cancels_no_other_job(tmp_path, slurm):
 @slow
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_signals_cancel_waiting_slurm_jobs(tmp_path, slurm, number, code):
-    with driver(tmp_path, {"directives": ["--hold"], "workers": 6}, slurm) as run:
-        wait_for(slurm.jobs, "a first job")
-        os.killpg(run.pid, number)
-        assert (run.communicate(timeout=30), run.returncode) == (("", ""), code)
-    assert slurm.jobs() == []
+    # The signal comes when a job is in the queue, and sbatch has not yet said its id.
+    tardy = with_sbatch(tmp_path, slurm, 'said=$($real "$@"); sleep 2; echo "$said"')
+    try:
+        with driver(tmp_path, {"directives": ["--hold"], "workers": 6}, tardy) as run:
+            wait_for(slurm.jobs, "a first job")
+            os.killpg(run.pid, number)
+            assert (run.communicate(timeout=30), run.returncode) == (("", ""), code)
+        assert slurm.jobs() == []
+    finally:
+        slurm.cancel_all()
 
 
 @slow
