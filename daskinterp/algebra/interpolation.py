@@ -6,9 +6,12 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from daskinterp.algebra.inverse import rescale, unit_scale, whitener
+from daskinterp.algebra.inverse import rescale, triangular_factors, unit_scale, whitener
 from daskinterp.algebra.moments import Moments, adjoint, outer
 from daskinterp.arrays import Array
+
+# Below this width, the eigenvectors of many signals at once cost less than a call to LAPACK for each.
+_NARROWEST_FOR_CHOLESKY = 256
 
 
 def term_slices(widths: Sequence[int]) -> list[slice]:
@@ -69,22 +72,44 @@ def second_moments(moments: Moments, rows: slice, columns: slice, center: bool) 
 
 def orthogonalise(moments: Moments, widths: Sequence[int], center: bool) -> Orthogonal:
     """Lemma 1, as a block LDL^H factorisation. The terms are the first columns of `moments`."""
-    scale = unit_scale(moments, center)
     slices = term_slices(widths)
     result = Orthogonal([], [], center)
     for rows in slices:
-        loadings: list[Array] = []
-        for columns, earlier, white in zip(slices, result.loadings, result.whiteners, strict=False):
-            block = second_moments(moments, rows, columns, center)
-            loadings.append(_eliminate(block, loadings, earlier) @ white)
-        own = second_moments(moments, rows, rows, center)
-        remainder = _eliminate(own, loadings, loadings)
-        # The cut is relative to v_j: where w_j is only rounding noise, all of it must go.
-        size = np.linalg.norm(rescale(own, scale[..., rows]), axis=(-2, -1))
-        white = scale[..., rows, None] * whitener(rescale(remainder, scale[..., rows]), size)
+        loadings = next_loadings(moments, rows, center, [], slices, result.loadings, result.whiteners)
+        white, own = whiten(moments, rows, center, loadings)
         result.whiteners.append(white)
-        result.loadings.append([*loadings, remainder @ white])
+        result.loadings.append([*loadings, own])
     return result
+
+
+def next_loadings(
+    moments: Moments,
+    rows: slice,
+    center: bool,
+    known: Sequence[Array],
+    slices: Sequence[slice],
+    loadings: Sequence[Sequence[Array]],
+    whiteners: Sequence[Array],
+) -> list[Array]:
+    """The rows' loadings on the terms that follow those `known`, from those terms' own loadings and whiteners."""
+    found = list(known)
+    for columns, earlier, white in zip(slices, loadings, whiteners, strict=False):
+        found.append(_eliminate(second_moments(moments, rows, columns, center), found, earlier) @ white)
+    return found[len(known) :]
+
+
+def whiten(moments: Moments, rows: slice, center: bool, loadings: Sequence[Array]) -> tuple[Array, Array]:
+    """F_j and E_{v_j u_j} of the term in these rows, from its loadings on all the earlier ones."""
+    own, scale = second_moments(moments, rows, rows, center), unit_scale(moments, center)[..., rows]
+    remainder = _eliminate(own, loadings, loadings)
+    # The cut is relative to v_j: where w_j is only rounding noise, all of it must go.
+    size, scaled = np.linalg.norm(rescale(own, scale), axis=(-2, -1)), rescale(remainder, scale)
+    if size.size == 1 and scale.size >= _NARROWEST_FOR_CHOLESKY:
+        factors = triangular_factors(scaled.reshape(scale.size, -1), size.item())
+        if factors is not None:
+            return scale[..., None] * factors[0], factors[1] / scale[..., None]
+    white = scale[..., None] * whitener(scaled, size)
+    return white, remainder @ white
 
 
 def term_transform(
@@ -93,7 +118,12 @@ def term_transform(
     """Theorem 1: T_j = E_{x w_j} pinv(E_{w_j w_j}) + A_j (I - E pinv(E)), from the moments of [v, x]."""
     orthogonal = orthogonalise(moments, widths[: term + 1], center)
     cross = second_moments(moments, slice(sum(widths), None), slice(sum(widths)), center)
-    transform = orthogonal.whitened_cross(cross)[term] @ adjoint(orthogonal.whiteners[term])
+    return transform_from(orthogonal.whitened_cross(cross)[term], orthogonal, term, free)
+
+
+def transform_from(cross: Array, orthogonal: Orthogonal, term: int, free: Array | None = None) -> Array:
+    """T_j, from E_{x u_j}."""
+    transform = cross @ adjoint(orthogonal.whiteners[term])
     if orthogonal.is_regular(term):
         return transform
     projector = orthogonal.projector(term)

@@ -10,6 +10,8 @@ from daskinterp.arrays import Array
 #: earlier terms from it, leaves noise some orders of magnitude above double precision.
 RANK_TOLERANCE = 1e-11
 
+# LAPACK only estimates the least eigenvalue.
+_CLEAR_OF_THE_CUT = 100 * RANK_TOLERANCE
 # A constant column's computed spread is a few roundings of its mean.
 _CONSTANT = 64 * np.finfo(float).eps
 # The quicker eigensolver needs two more matrices.
@@ -37,6 +39,16 @@ def whitener(covariance: Array, size: Array) -> Array:
     return vectors
 
 
+def triangular_factors(covariance: Array, size: float) -> tuple[Array, Array] | None:
+    """A `whitener` F, and covariance F, by Cholesky's method. None if an eigenvalue may be near the cut."""
+    potrf, pocon, trtri = get_lapack_funcs(("potrf", "pocon", "trtri"), (covariance,))
+    # The transpose is in LAPACK's order already, and its upper factor is the transpose of the lower one.
+    upper, failed = potrf(covariance.T)
+    if failed or pocon(upper, size)[0] <= _CLEAR_OF_THE_CUT:
+        return None
+    return trtri(upper)[0].conj(), upper.T
+
+
 def solve_ridge(covariance: Array, cross: Array, ridge: Array | float, overwrite: bool = False) -> Array:
     """cross pinv(covariance + diag(ridge)), for a covariance of columns of about unit variance.
 
@@ -48,8 +60,7 @@ def solve_ridge(covariance: Array, cross: Array, ridge: Array | float, overwrite
     size, diagonal = np.sqrt(np.vdot(matrix, matrix).real), matrix.diagonal().copy()
     # The transpose is in LAPACK's order already, and solving with it gives the transposed answer.
     factor, failed = potrf(matrix.T, clean=False, overwrite_a=True)
-    floor = 100 * RANK_TOLERANCE
-    if not failed and (np.min(ridge) > floor * size or pocon(factor, size)[0] > floor):
+    if not failed and (np.min(ridge) > _CLEAR_OF_THE_CUT * size or pocon(factor, size)[0] > _CLEAR_OF_THE_CUT):
         return potrs(factor, cross.T)[0].T
     # The factor took the diagonal and one triangle, and left the other.
     np.fill_diagonal(matrix, diagonal)

@@ -142,3 +142,19 @@ def test_agrees_where_neighbours_share_their_covariance_blocks(dtype, offset, sa
     terms = [literal.shift(y.values, k) for k in steps]
     expected = literal.interpolation(terms, x.values, y.alpha.values, nodes, True)
     np.testing.assert_allclose(model.apply(y.chunk(alpha=5, sample=samples_a_chunk)), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("center, dtype", [(True, float), (False, complex)])
+@pytest.mark.parametrize("novelty, rank", [(1, 260), (1e-8, 0)])
+def test_wide_terms_are_orthogonalised_as_narrow_ones_are(center, dtype, novelty, rank):
+    rng = np.random.default_rng(0)
+    first, other = rng.normal(size=(2, 260, 900)) + (1j * rng.normal(size=(2, 260, 900)) if dtype is complex else 1)
+    stack = np.vstack([first, first[::-1] + novelty * other])
+    moments = block_moments(np.array([stack, stack]))
+    # Only a lone signal is factorised by Cholesky's method.
+    alone, together = (orthogonalise(some, [260, 260], center) for some in (moments[:1], moments))
+    assert (alone.whiteners[0][0] == np.triu(alone.whiteners[0][0])).all()
+    assert alone.rank(1).tolist() == [rank] == together.rank(1)[:1].tolist()
+    np.testing.assert_allclose(alone.gain(1, 0)[0], together.gain(1, 0)[0], atol=1e-9)
+    expected, _ = literal.orthogonalise(np.split(stack, 2), center)
+    np.testing.assert_allclose(alone.covariance(1)[0], literal.E(expected[1], expected[1]), atol=1e-9)

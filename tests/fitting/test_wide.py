@@ -7,11 +7,12 @@ import pytest
 import xarray as xr
 
 import daskinterp as di
+from daskinterp.algebra import interpolation
 from daskinterp.algebra.selection.evidence import Mixture
 from daskinterp.algebra.selection.space import SearchSpace
 from daskinterp.algebra.wiener import Setting
 from daskinterp.engine.passes import covariances
-from daskinterp.engine.wide import components, grams, thin_application
+from daskinterp.engine.wide import components, grams, paper_tasks, thin_application
 from daskinterp.fitting import stacking
 from daskinterp.methods import auto, local, method
 from tests import literal
@@ -30,6 +31,7 @@ def wide():
             patch.setattr(module, "WIDEST_TILE", 12)
         for module in (grams, thin_application):
             patch.setattr(module, "_MOST_VALUES", 1000)
+        patch.setattr(interpolation, "_NARROWEST_FOR_CHOLESKY", 4)
         patch.setattr(components, "_FEWEST_VALUES", 100)
         yield
 
@@ -51,7 +53,8 @@ def low_rank(y, rank=10):
 @pytest.mark.parametrize("where", SIZES)
 @pytest.mark.parametrize("center, dtype", [(True, float), (False, float), (True, complex)])
 @pytest.mark.parametrize("rank", [None, 3])
-def test_the_papers_filter_equals_the_literal_one(where, center, dtype, rank):
+def test_the_papers_filter_equals_the_literal_one(where, center, dtype, rank, monkeypatch):
+    monkeypatch.setattr(paper_tasks, "_RUN_WIDTH", 12)
     y, x = pair(dtype=dtype, **SIZES[where])
     y = low_rank(y, rank) if rank else y
     dense, model = both(y, x[NODES], where, method="interpolation", center=center)

@@ -123,12 +123,13 @@ def interpolation_error(evidence: Evidence, fold: Fold, term_nodes: Sequence[int
         term_transform(evidence.at_node(node, fold.train), evidence.widths, term, evidence.center)
         for term, node in enumerate(nodes_of_terms(evidence, fold, term_nodes))
     ]
-    return error_of_transforms(evidence, fold, transforms, pool(evidence.moments, fold.test.astype(float)))
-
-
-def error_of_transforms(evidence: Evidence, fold: Fold, transforms: list[Array], test: Moments) -> Array:
-    means = fold.shares @ np.array([evidence.at_node(one, fold.train).mean[evidence.width :] for one in fold.anchors])
+    test, means = pool(evidence.moments, fold.test.astype(float)), reference_mean(evidence, fold)
     return squared_error(*signal_filter(np.hstack(transforms), means, test, evidence.widths, evidence.center), test)
+
+
+def reference_mean(evidence: Evidence, fold: Fold) -> Array:
+    """The mean of x that the paper's filter adds back where a fold is scored."""
+    return fold.shares @ np.array([evidence.at_node(one, fold.train).mean[evidence.width :] for one in fold.anchors])
 
 
 def mean_error(outputs: Moments, fold: Fold) -> Array:

@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from daskinterp.algebra.interpolation import term_transform
-from daskinterp.algebra.moments import Moments, pool, squared_error
+from daskinterp.algebra.moments import WHOLE, Moments, Tile, pool, squared_error
 from daskinterp.algebra.selection.evidence import Evidence, Filters, Fold, Mixture, Order
-from daskinterp.algebra.selection.validation import error_of_transforms, nodes_of_terms
+from daskinterp.algebra.selection.validation import nodes_of_terms, reference_mean
 from daskinterp.algebra.wiener import LocalSolver, Setting, gaussian_kernel
 from daskinterp.arrays import Array
 from daskinterp.engine.blas import on_one_thread
 from daskinterp.engine.graph import Graph, inline
+from daskinterp.engine.wide.paper_tasks import PaperTasks
 from daskinterp.engine.wide.tiles import HeldTiles, TiledMoments
 
 
@@ -33,7 +33,7 @@ class FromTiles:
     entries: Array
     columns: Array
     pools_outputs: bool = False
-    _known: dict[Any, tuple[Array, Array]] = field(default_factory=dict)
+    _known: dict[Any, Any] = field(default_factory=dict)
 
     def solved_size(self, evidence: Evidence) -> tuple[int, int]:
         return evidence.width, len(self.columns)
@@ -49,14 +49,17 @@ class FromTiles:
         return errors, lasting
 
     def paper_errors(self, evidence: Evidence, folds: Sequence[Fold], term_nodes: Sequence[int]) -> Array:
-        tasks, scores = _Tasks(Graph(), evidence), []
-        for fold in folds:
-            nodes = enumerate(nodes_of_terms(evidence, fold, term_nodes))
-            transforms = List(*(tasks.transform(term, node, fold.train) for term, node in nodes))
-            scores.append(
-                tasks.add("score", error_of_transforms, tasks.light, fold, transforms, tasks.moments(fold.test))
+        tasks, outputs = _Tasks(Graph(), evidence), evidence.only(())
+        errors = [
+            tasks.paper(fold.test).error(
+                tasks.transforms(nodes_of_terms(evidence, fold, term_nodes), fold.train), reference_mean(outputs, fold)
             )
-        return np.array(tasks.graph.compute(scores))
+            for fold in folds
+        ]
+        # The filter itself shares nearly all of that work, so it is kept in case it is chosen.
+        held, fetching = tasks.graph.hold([*errors, tasks.paper_weights(term_nodes)]), Graph()
+        self._known[self._paper_key(term_nodes)] = held.pop()
+        return np.array(fetching.compute(list(map(fetching.use, held))))
 
     def filters(self, orders: Sequence[Order], terms: Sequence[int]) -> Filters:
         graph, found = Graph(), []
@@ -73,12 +76,15 @@ class FromTiles:
         return Filters(held_array(held[::2], (intercepts.shape[1], len(columns)), intercepts.dtype), intercepts)
 
     def paper_filter(self, evidence: Evidence, term_nodes: Sequence[int]) -> Filters:
-        tasks, everything = _Tasks(Graph(), evidence), np.ones(len(evidence.node_of), bool)
-        transforms = [tasks.transform(term, node, everything) for term, node in enumerate(term_nodes)]
-        held = tasks.graph.hold([tasks.graph.add("weights", np.hstack, List(*transforms))])
+        if (held := self._known.pop(self._paper_key(term_nodes), None)) is None:
+            tasks = _Tasks(Graph(), evidence)
+            (held,) = tasks.graph.hold([tasks.paper_weights(term_nodes)])
         outputs = evidence.only(())
         means = np.array([outputs.at_node(node).mean for node in range(len(evidence.nodes))])
-        return Filters(held_array(held, (means.shape[1], evidence.width), means.dtype), means)
+        return Filters(held_array([held], (means.shape[1], evidence.width), means.dtype), means)
+
+    def _paper_key(self, term_nodes: Sequence[int]) -> tuple[Any, ...]:
+        return (self.entries.tobytes(), self.columns.tobytes(), *term_nodes)
 
     def _outcomes(self, evidence: Evidence, folds: Sequence[Fold], mixtures: Sequence[Mixture]) -> Array:
         """(mixture, fold, 2, output). A solve can take minutes, so none is done twice."""
@@ -110,30 +116,41 @@ class _Tasks:
         self.graph: Graph = graph
         self._evidence: Evidence = evidence
         self._tiles: FromTiles = evidence.elsewhere
-        self.light: TaskRef = graph.constant(replace(evidence, elsewhere=None))
         self._made: dict[Any, Any] = {}
 
     def add(self, label: str, function: Callable[..., Any], *args: Any) -> TaskRef:
         return self.graph.add(label, on_one_thread, function, *args)
 
-    def moments(self, kernel: Array, between: float = 1.0, whole: bool = True) -> Any:
-        """An inline task for some entries' pooled moments; unless `whole`, without their covariances."""
-        own, held, marginals = self._tiles, self._tiles.held, pool(self._evidence.moments, kernel.astype(float))
+    def moments(self, kernel: Array, between: float = 1.0, whole: bool = True, block: Tile = WHOLE) -> Any:
+        """An inline task for some entries' pooled moments, with the tiles of that block; unless `whole`, with none."""
+        own, held = self._tiles, self._tiles.held
+        marginals = self._once(
+            ("marginals", kernel.tobytes()),
+            lambda: self.graph.constant(pool(self._evidence.moments, kernel.astype(float))),
+        )
         if not whole:
-            return self.graph.constant(marginals)
+            return marginals
         weights = np.zeros(len(held.held))
         weights[own.entries] = kernel * self._evidence.moments.weight
         parts = self.graph.once((weights.tobytes(), between), lambda: held.pooled(self.graph, weights, between))
-        return inline(TiledMoments.of, marginals, tuple(held.tiles), List(*parts), own.columns)
+        used = held.covering(own.columns[block[0]], own.columns[block[1]])
+        tiles, parts = tuple(held.tiles[at] for at in used), List(*(parts[at] for at in used))
+        return inline(TiledMoments.of, marginals, tiles, parts, self.graph.constant(own.columns))
 
-    def transform(self, term: int, node: int, usable: Array) -> TaskRef:
-        evidence, kernel = self._evidence, (self._evidence.node_of == node) & usable
-        return self._once(
-            (term, kernel.tobytes()),
-            lambda: self.add(
-                "term-solve", term_transform, self.moments(kernel), evidence.widths, term, evidence.center
-            ),
-        )
+    def paper(self, kernel: Array) -> PaperTasks:
+        def moments(block: Tile | None) -> Any:
+            return self.moments(kernel, whole=block is not None, block=block or WHOLE)
+
+        widths, center = self._evidence.widths, self._evidence.center
+        return self._once(("paper", kernel.tobytes()), lambda: PaperTasks(self.add, moments, widths, center))
+
+    def transforms(self, term_nodes: Sequence[int], usable: Array) -> list[TaskRef]:
+        at_node = (self.paper((self._evidence.node_of == node) & usable) for node in term_nodes)
+        return [tasks.transform(term) for term, tasks in enumerate(at_node)]
+
+    def paper_weights(self, term_nodes: Sequence[int]) -> TaskRef:
+        transforms = self.transforms(term_nodes, np.ones(len(self._evidence.node_of), bool))
+        return self.graph.add("weights", np.hstack, List(*transforms))
 
     def mixed(self, usable: Array, nodes: Sequence[int], shares: Array, mixture: Mixture) -> TaskRef:
         """A mixture's filters at some nodes, blended."""

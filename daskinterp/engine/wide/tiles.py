@@ -59,6 +59,18 @@ class HeldTiles:
             np.concatenate(paired),
         )
 
+    def covering(self, rows: Array, columns: Array) -> list[int]:
+        """The tiles that hold some of that block, or of its mirror image."""
+
+        def meets(wanted: Array, span: slice) -> bool:
+            return bool(((wanted >= span.start) & (wanted < span.stop)).any())
+
+        return [
+            at
+            for at, tile in enumerate(self.tiles)
+            if any(meets(rows, down) and meets(columns, across) for down, across in (tile, tile[::-1]))
+        ]
+
     def pooled(self, graph: Graph, weights: Array, between: float) -> list[Any]:
         """A task for each tile of the entries together. The differences between their means count `between` times."""
         used, shares = np.flatnonzero(weights), weights[weights > 0] / weights.sum()
