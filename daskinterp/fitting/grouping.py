@@ -211,10 +211,11 @@ def _tabulator(
     ).all():
         near, far = [vague] * len(entries.nodes), replace(vague, columns=columns_of(FAR, widths[0]))
     else:
-        search = RuleSearch(sums, entries, near_folds(entries))
+        may_tie = set(kernel.terms) <= set(own_terms(matched))
+        search = RuleSearch(sums, entries, near_folds(entries), may_tie)
         columns = [columns_of(NEAR, width) for width in widths]
         near = [search.best(columns, bandwidths, *[_GAIN_OF_LARGE_TABLE] * (not small))] * len(entries.nodes)
-        far = RuleSearch(sums, entries, far_folds(entries)).best(
+        far = RuleSearch(sums, entries, far_folds(entries), may_tie).best(
             [columns_of(FAR, width) for width in widths], [math.inf]
         )
     width = max(len(rule.columns) for rule in (near[-1], far) if rule) - 2

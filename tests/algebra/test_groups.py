@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskinterp.algebra.blending import Nodes
-from daskinterp.algebra.groups.choosing import near_folds
+from daskinterp.algebra.groups.choosing import RuleSearch, near_folds
 from daskinterp.algebra.groups.pulling import Pull, learn_pull
 from daskinterp.algebra.groups.rules import Entries, Rule, held_out
 from tests import literal
@@ -56,3 +56,17 @@ def test_the_pull_finds_how_groups_differ():
     pull = learn_pull(np.einsum("gsi,gsj->gij", values, values)[:, None])
     np.testing.assert_allclose(pull.centre[0], [0.5, 1, -1], atol=0.05)
     np.testing.assert_allclose(np.diag(pull.penalty[0]), 0.3**2 / np.array([1, 0.1, 0.5]) ** 2, rtol=0.2)
+
+
+@pytest.mark.parametrize("spread", [0, 0.5])
+def test_groups_weigh_the_shared_estimate_alike_unless_they_clearly_differ(spread):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(300, 5, 4, 4))
+    values[..., 0] = 1
+    weights = rng.normal([0.5, 0.7, -1], [1, spread, 0.5], (300, 3))
+    values[..., 3] = np.einsum("gnsi,gi->gns", values[..., :3], weights) + 0.1 * rng.normal(size=(300, 5, 4))
+    sums = np.einsum("gnsi,gnsj->gnij", values, values)[:, :, None]
+    rule = RuleSearch(sums, ENTRIES, near_folds(ENTRIES), may_tie=True).best([np.arange(3)], [math.inf])
+    found = rule.weights_from(sums.sum(axis=1))[:, 0]
+    np.testing.assert_allclose(found, weights, atol=0.12)
+    assert (found[:, 1].std() < 1e-4) == (spread == 0)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskinterp.algebra.caution import contiguous_parts
-from daskinterp.algebra.groups.pulling import Pull, counts, learn_pull, recentred
+from daskinterp.algebra.groups.pulling import Pull, counts, learn_pull, learn_tied_pull, recentred
 from daskinterp.algebra.groups.rules import CONSTANT, FIRST_TERM, NEAR, Entries, Rule, held_out
 from daskinterp.algebra.selection.evidence import Fold
 from daskinterp.arrays import Array
@@ -55,8 +55,10 @@ def vague_rule(outputs: int, terms: int) -> Rule:
 
 
 class RuleSearch:
-    def __init__(self, sums: Array, entries: Entries, folds: list[Fold]) -> None:
-        self._sums, self._entries, self._folds = sums, entries, folds
+    """`may_tie` says that the shared estimate draws on no term that a group's own filter lacks."""
+
+    def __init__(self, sums: Array, entries: Entries, folds: list[Fold], may_tie: bool = False) -> None:
+        self._sums, self._entries, self._folds, self._may_tie = sums, entries, folds, may_tie
         self._few = (counts(sums).sum(axis=1) > 0).sum(axis=0).min() < _FEW_GROUPS
 
     def best(self, column_sets: Sequence[Array], bandwidths: Sequence[float], local_gain: float = _LEAST_GAIN) -> Rule:
@@ -64,6 +66,10 @@ class RuleSearch:
         rule, errors = self._best_strength(self._learned(column_sets[0]))
         for columns in column_sets[1:]:
             rule, errors = _better((rule, errors), self._best_strength(self._learned(columns)), _LEAST_GAIN)
+        if self._may_tie:
+            # Then its column adds only a course in alpha, which many groups at a few nodes can share by chance.
+            tied = self._best_strength(replace(rule, pull=learn_tied_pull(rule.narrowed(self._sums.sum(axis=1)))))
+            rule, errors = _better(tied, (rule, errors), max(_LEAST_GAIN, 2 * self._doubt(rule, *tied)))
         finite = [one for one in bandwidths if math.isfinite(one)] * (self._entries.sections == 1)
         if local := [replace(rule, bandwidth=one, floor=floor) for one, floor in itertools.product(finite, _FLOORS)]:
             tried = [(one, self._errors(one)) for one in local]
@@ -83,6 +89,16 @@ class RuleSearch:
         errors = np.array([self._errors(replace(rule, pull=rule.pull.times(one))) for one in _STRENGTHS])
         best = np.nan_to_num(errors).argmin(axis=0)
         return replace(rule, pull=rule.pull.times(_STRENGTHS[best])), errors[best, np.arange(len(best))]
+
+    def _doubt(self, rule: Rule, other: Rule, errors: Array) -> float:
+        """The standard error, over the folds, of what one rule gains on another that has these errors."""
+
+        def in_fold(one: Rule, fold: Fold) -> Array:
+            return held_out(one, self._sums, self._entries, [fold], self._few).mean()
+
+        gains = np.array([_relative(in_fold(other, fold) - in_fold(rule, fold), errors) for fold in self._folds])
+        gains = gains[np.isfinite(gains)]
+        return float(gains.std(ddof=1) / math.sqrt(len(gains))) if len(gains) > 1 else 0.0
 
     def _errors(self, rule: Rule) -> Array:
         return held_out(rule, self._sums, self._entries, self._folds, self._few).mean()

@@ -12,6 +12,7 @@ from daskinterp.arrays import Array
 
 _ROUNDS = 40
 _LEAST_VARIANCE = 1e-10
+_TIED = 1e5
 
 
 class Pull(NamedTuple):
@@ -66,6 +67,16 @@ def recentred(sums: Array, pull: Pull) -> Pull:
 def learn_pull(sums: Array) -> Pull:
     """How the weights vary among the groups, by expectation-maximisation (Laird and Ware's random effects)."""
     return Pull(*map(np.array, zip(*(_pull_of_output(one) for one in sums.swapaxes(0, 1)), strict=True)))
+
+
+def learn_tied_pull(sums: Array) -> Pull:
+    """As `learn_pull`, but all the groups give the shared estimate one weight."""
+    without = sums.copy()
+    without[..., 1, :] = without[..., :, 1] = 0
+    centre, penalty = learn_pull(without)
+    penalty[:, 1, :] = penalty[:, :, 1] = 0
+    penalty[:, 1, 1] = _TIED * max(counts(sums).max(), 1)
+    return recentred(sums, Pull(centre, penalty))
 
 
 def _pull_of_output(sums: Array) -> tuple[Array, Array]:
