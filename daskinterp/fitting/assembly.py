@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskinterp.arrays import Array
-from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.filter import Filter
 from daskinterp.engine.application.tallies import TALLIES, tally
 from daskinterp.engine.reading.block import halo_of
 from daskinterp.errors import listing, warn

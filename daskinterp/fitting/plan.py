@@ -11,7 +11,7 @@ from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.band import Band
 from daskinterp.engine.application.factors import Factors
-from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.filter import Filter
 from daskinterp.engine.application.tasks import Application, with_band
 from daskinterp.engine.groups.filters import TABLE_DIMS, Grouping
 from daskinterp.engine.groups.sums import GroupSums

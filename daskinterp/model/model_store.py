@@ -22,7 +22,7 @@ from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine import boxes
 from daskinterp.engine.application.factors import Factors
-from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.filter import Filter
 from daskinterp.engine.groups.filters import TABLE_DIMS, Grouping
 from daskinterp.errors import InputError
 from daskinterp.model.carrying import carried_chunk

@@ -11,7 +11,7 @@ import xarray as xr
 from daskinterp.algebra.uncertainty import Uncertainty
 from daskinterp.arrays import Array
 from daskinterp.engine.application.factors import Factors
-from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.filter import Filter
 from daskinterp.model.record import Record
 from daskinterp.signals.alignment import Axes
 from daskinterp.signals.datasets import Variables

@@ -9,7 +9,7 @@ import xarray as xr
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, listing
-from daskinterp.signals.conforming import REGRID
+from daskinterp.signals.conforming import REGRID, zone_conflict
 from daskinterp.signals.near_labels import are_longitudes, label_positions
 from daskinterp.signals.signal_set import SignalSet
 
@@ -138,11 +138,6 @@ def match_alphas(signals: SignalSet, to: SignalSet) -> Rows:
             f"{listing(to.alpha)} has no coordinate in {' and '.join(unlabelled)}, so it is unknown which of the "
             f"{len(to)} signals of {to.role} the {len(signals)} of {signals.role} belong to. Use assign_coords."
         )
-    for zoned, plain in ((signals, to), (to, signals)):
-        for name, zone in zoned.zones.items():
-            if name not in plain.zones and zone != "UTC":
-                raise InputError(
-                    f"{name!r} is in the time zone {zone} in {zoned.role}, and has none in {plain.role}. "
-                    "Give both a zone, with tz_localize."
-                )
+    if conflict := zone_conflict(signals, to):
+        raise InputError(conflict)
     return to.rows_of(signals.labels(), signals.role)

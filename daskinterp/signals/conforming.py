@@ -105,10 +105,7 @@ def on_alphas(signals: SignalSet, to: SignalSet, quiet: bool = False) -> SignalS
     """
     if not all(name in one.array.coords for one in (signals, to) for name in to.alpha):
         return signals
-    if any(
-        (name in signals.zones) != (name in to.zones) and {**signals.zones, **to.zones}[name] != "UTC"
-        for name in to.alpha
-    ):
+    if zone_conflict(signals, to):
         return signals  # they may be hours apart, which the caller refuses
     array, kept = signals.array, {dim: np.ones(size, bool) for dim, size in signals.sizes(signals.alpha_dims).items()}
     found = {name: _along(signals, to, axis) for axis, name in enumerate(to.alpha)}
@@ -131,6 +128,18 @@ def on_alphas(signals: SignalSet, to: SignalSet, quiet: bool = False) -> SignalS
     return signals if array is signals.array else replace(signals, array=array, origin=(signals, rows))
 
 
+def zone_conflict(one: SignalSet, other: SignalSet) -> str | None:
+    """What to say if only one of them has a time zone, other than UTC."""
+    for zoned, plain in ((one, other), (other, one)):
+        for name, zone in zoned.zones.items():
+            if name not in plain.zones and zone != "UTC":
+                return (
+                    f"{name!r} is in the time zone {zone} in {zoned.role}, and has none in {plain.role}. "
+                    "Give both a zone, with tz_localize."
+                )
+    return None
+
+
 def _along(signals: SignalSet, to: SignalSet, axis: int) -> tuple[Array | None, Array]:
     """For one coordinate of alpha: its new labels, if any change; and which of them lie beyond those of `to`."""
     name, own, known = to.alpha[axis], signals.coordinates[axis], pd.Index(to.coordinates[axis]).unique()
@@ -141,13 +150,9 @@ def _along(signals: SignalSet, to: SignalSet, axis: int) -> tuple[Array | None, 
         at = label_positions(given.unique(), known)[given.unique().get_indexer(given)]
         beyond = (at < 0) & ((given < known.min()) | (given > known.max()))
     if is_plain and (at < 0).any() and not to.scattered and (keys := date_keys(given, known)):
-        asked, present, how = keys
+        asked, present, how, unmatchable = keys
         by_key = present.get_indexer(asked)
-        outside = (
-            (asked < present.min())
-            | (asked > present.max())
-            | (not alike and "calendars" in how and _is_leap_day(given))
-        )
+        outside = (asked < present.min()) | (asked > present.max()) | (unmatchable & (not alike))
         if by_key.max() >= 0 and (by_key != at).any() and (alike or ((by_key >= 0) | outside).all()):
             warn(f"The dates of {signals.role} differ from those of {to.role}, and are matched {how}.")
             at, beyond = by_key, outside & (by_key < 0)
@@ -161,10 +166,6 @@ def _along(signals: SignalSet, to: SignalSet, axis: int) -> tuple[Array | None, 
 
 def _levels(signals: SignalSet) -> list[Hashable]:
     return [name for index in signals.array.indexes.values() if index.nlevels > 1 for name in index.names]
-
-
-def _is_leap_day(dates: pd.Index) -> Array:
-    return np.array([(date.month, date.day) == (2, 29) for date in dates])
 
 
 def _check_one_grid(wanted: pd.Index, present: pd.Index, at: Rows, wraps: bool, role: str, owner: str) -> None:

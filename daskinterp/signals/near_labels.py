@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,8 +81,15 @@ def as_lines(one: pd.Index, other: pd.Index) -> tuple[Array, Array] | None:
     return (first, second) if usable else None
 
 
-def date_keys(wanted: pd.Index, present: pd.Index) -> tuple[pd.Index, pd.Index, str] | None:
-    """Numbers that are equal for dates which can only mean the same, and a sentence on how; None if there are none.
+class DateKeys(NamedTuple):
+    wanted: pd.Index
+    present: pd.Index
+    how: str  # for a message
+    unmatchable: Array  # of the wanted dates: leap days, which another calendar may lack
+
+
+def date_keys(wanted: pd.Index, present: pd.Index) -> DateKeys | None:
+    """Numbers that are equal for dates which can only mean the same; None if there are none.
 
     `present` is the whole record, whose spacing tells whether these are months.
     """
@@ -96,12 +103,13 @@ def date_keys(wanted: pd.Index, present: pd.Index) -> tuple[pd.Index, pd.Index, 
         # Some models stamp a month's mean at its end, which is the first of the next.
         early, late = (asked, known) if known_at == "start" else (known, asked)
         is_doubtful = asked_at != known_at and "start" in places and ("end" in places or {*early + 1} == {*late})
-        return None if is_doubtful else (asked, known, "by month")
+        return None if is_doubtful else DateKeys(asked, known, "by month", np.zeros(len(asked), bool))
     if type(wanted[0]) is type(present[0]) or not {*calendars} <= _CIVIL:
         return None
     asked, known = (pd.Index(part @ 100 ** np.arange(5, -1, -1)) for part in fields)
     how = f"by date, across the calendars {calendars[0]} and {calendars[1]}"
-    return (asked, known, how) if asked.is_unique and known.is_unique else None
+    leap_days = (fields[0][:, 1:3] == (2, 29)).all(axis=1)
+    return DateKeys(asked, known, how, leap_days) if asked.is_unique and known.is_unique else None
 
 
 def _place_in_month(days: Array) -> str | None:

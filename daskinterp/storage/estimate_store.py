@@ -93,7 +93,7 @@ def check_whole(location: Location, template: xr.Dataset, chunk: Mapping[str, in
     """Workers that see other storage than this process would leave a store of blanks."""
     for name, part in template.data_vars.items():
         wanted = math.prod(-(-size // chunk.get(str(dim), size)) for dim, size in part.sizes.items())
-        if lost := wanted - sum(1 for _ in stored_chunks(location, str(name))):
+        if lost := wanted - _count_chunks(location, str(name)):
             raise StorageError(
                 f"{location} lacks {lost} chunk(s) that workers wrote. "
                 "Check that every worker sees the same storage, then run again."
@@ -116,14 +116,11 @@ def carry_chunks(source: Location, target: Location, variable: str, keys: Iterab
     in_parallel(copy, keys)
 
 
-def stored_chunks(location: Location, variable: str) -> Iterator[tuple[int, ...]]:
-    """The index of each chunk that has a file. An empty file, as a power cut leaves, counts as none."""
+def _count_chunks(location: Location, variable: str) -> int:
+    """An empty file, as a power cut leaves, counts as none."""
     folder = location / chunk_key(variable, ())
     with reporting("list", folder):
-        for path, size in _file_sizes(folder):
-            index = path.removeprefix(folder.path).replace(os.sep, "/").split("/")[1:]
-            if size and all(map(str.isdecimal, index)):
-                yield tuple(map(int, index))
+        return sum(size > 0 and os.path.basename(path).isdecimal() for path, size in _file_sizes(folder))
 
 
 def _file_sizes(folder: Location) -> Iterator[tuple[str, int]]:

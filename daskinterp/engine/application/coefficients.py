@@ -9,7 +9,8 @@ import numpy as np
 from daskinterp.algebra.moments import Moments
 from daskinterp.arrays import Array, Rows
 from daskinterp.engine import boxes
-from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.filter import Filter
+from daskinterp.engine.application.filtering import signal_moments
 from daskinterp.engine.application.shared_moments import SharedMoments
 from daskinterp.engine.reading.block import Block
 from daskinterp.terms.base import Geometry
@@ -50,7 +51,8 @@ class FromSignal:
     shared: SharedMoments = field(default_factory=SharedMoments)
 
     def __call__(self, block: Block, rows: Rows, batch: slice) -> tuple[Array, Array]:
-        moments = self.filter.moments(block, rows[batch], boxes.whole(block.geometry.samples.values()), self.shared)
+        whole = boxes.whole(block.geometry.samples.values())
+        moments = signal_moments(self.filter, block, rows[batch], whole, self.shared)
         return self.filter.solve(block.geometry, self.transforms[0], rows[batch], moments)
 
 

@@ -18,7 +18,8 @@ from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.application.band import BAND_PARTS, Band
 from daskinterp.engine.application.coefficients import FromFirstPass, FromNodes, FromSignal
-from daskinterp.engine.application.filtering import Filter
+from daskinterp.engine.application.filter import Filter
+from daskinterp.engine.application.filtering import filtered, first_pass
 from daskinterp.engine.graph import Graph, inline, packed
 from daskinterp.engine.groups.filters import OwnFilters
 from daskinterp.engine.reading.block import Block
@@ -78,7 +79,7 @@ class Application:
         block = self.inputs.block(graph, self.filter.terms_read, rows, box)
         coefficients = self._coefficients(graph, rows, box, sample_boxes, step)
         values = inline(
-            Filter.apply,
+            filtered,
             graph.constant(self.filter),
             block,
             packed(rows),
@@ -149,7 +150,7 @@ class Application:
             moments = inline(_moments_in_turn, shared, List(*blocks), rows, sample_boxes, step)
         else:
             parts = [
-                graph.add("moments", Filter.first_pass, shared, block, rows, box, step)
+                graph.add("moments", first_pass, shared, block, rows, box, step)
                 for block, box in zip(blocks, sample_boxes, strict=True)
             ]
             fan_in = 8 if result_values < 2**19 else 2
@@ -183,7 +184,7 @@ def with_band(application: Application, band: Band) -> Application:
 
 def _moments_in_turn(filter: Filter, blocks: list[Block], rows: Rows, sample_boxes: list[Box], step: int) -> Moments:
     def of_box(block: Block, box: Box) -> Moments:
-        moments = filter.first_pass(block, rows, box, step)
+        moments = first_pass(filter, block, rows, box, step)
         block.release()
         return moments
 

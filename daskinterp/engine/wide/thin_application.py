@@ -19,7 +19,8 @@ from daskinterp.arrays import Array, Box, Rows
 from daskinterp.engine import boxes
 from daskinterp.engine.application.blocking import Blocking, Blocks, check_chunk_names
 from daskinterp.engine.application.factors import Factors
-from daskinterp.engine.application.filtering import Filter, inward
+from daskinterp.engine.application.filter import Filter
+from daskinterp.engine.application.filtering import inward
 from daskinterp.engine.application.tasks import PART, Application
 from daskinterp.engine.blas import on_one_thread
 from daskinterp.engine.graph import Graph, inline
