@@ -126,15 +126,20 @@ def tile_rows() -> Rows:
     with scratch(3 * GIB) as folder:
         make_stores(folder, (12, 2048, 8192), 2048, spread(12, 3), (1, 2048, 1024))
         for name, settings in {"local": {"method": "local"}, "paper": {"method": "interpolation"}}.items():
-            one, two = (in_fresh_process(folder, count, "2GiB", settings, count == 2) for count in (1, 2))
-            print(name, one, two, file=sys.stderr)
-            yield target(f"n = m = 2,048, {name}: calling process, MiB", two["caller"], most=800)
+            rounds = [
+                [in_fresh_process(folder, count, "2GiB", settings, count == 2 and not number) for count in (1, 2)]
+                for number in range(3)
+            ]
+            one, two = (pd.DataFrame(runs) for runs in zip(*rounds, strict=True))
+            print(name, one, two, sep="\n", file=sys.stderr)
+            case = f"n = m = 2,048, {name}"
+            yield target(f"{case}: calling process, MiB", two.caller.max(), most=800)
             yield target(
-                f"n = m = 2,048, {name}: solves on one worker, over {two['solves']:.0f} s on two",
-                one["solves"] / two["solves"],
+                f"{case}: solves on one worker, over {two.solves.median():.0f} s on two; median of 3",
+                (one.solves / two.solves).median(),
                 1.6,
             )
-            yield target(f"n = m = 2,048, {name}: restarts", two["restarts"], most=0)
+            yield target(f"{case}: restarts", two.restarts.sum(), most=0)
 
 
 def thin_rows() -> Rows:
