@@ -25,8 +25,8 @@ def draw_maps(maps: dict[str, xr.DataArray], width: float) -> Figure:
     height = float(np.clip(first.shape[0] / first.shape[1], 0.25, 1)) * 0.8 * width / across + 0.7
     figure = new_figure(width, height * len(maps) / across)
     panels = figure.subplots(len(maps) // across, across, squeeze=False).ravel()
-    # A few dead cells would otherwise leave all the rest one colour.
-    highest = max(float(one.quantile(0.98)) for one in maps.values())
+    # A few dead cells would otherwise leave all the rest one colour. So would land, whose cells share one error.
+    highest = max(float(np.nanquantile(np.unique(one), 0.98)) for one in maps.values())
     for axes, (name, values) in zip(panels, maps.items(), strict=True):
         rows, columns = (values[dim] for dim in values.dims)
         down = rows.values if rows.dtype.kind in "iuf" else np.arange(len(rows))

@@ -160,3 +160,11 @@ def test_a_task_that_slides_along_alpha_gives_the_same(tmp_path, monkeypatch, me
     monkeypatch.undo()
     expected = di.load(tmp_path / "out/model.zarr").apply(y)
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "out/estimate.zarr").estimate, expected, atol=1e-9)
+
+
+def test_a_small_unchunked_grid_is_not_stored_row_by_row(tmp_path):
+    y = xr.DataArray(np.random.default_rng(0).normal(size=(6, 20, 30)), {"alpha": range(6)}, ("alpha", "a", "b"))
+    project = Project.of(tmp_path, y, 2 * y[::2], observed="y.nc", samples=["a", "b"])
+    y.to_netcdf(tmp_path / "y.nc")
+    project.run()
+    assert project.estimate().encoding["chunks"] == (1, 20, 30)

@@ -33,7 +33,7 @@ def test_a_grid_gets_a_map_and_resumes(tmp_path, as_if_millions):  # noqa: F811
     project = Project.of(tmp_path, y, x[::2], samples=[], net={"size": 6}, filter=settings, interval=0.9)
     project.run("report")
     page = (project.out / "report.html").read_text()
-    assert "A map of each cell" in page and "has no plot" not in page
+    assert "A map of each cell" in page and "has no plot" not in page and "shaded band" not in page
     assert project.metrics()["held_out_mse"] < 0.03 and not project.run("report")
 
 

@@ -14,6 +14,7 @@ from xarray.core import indexing
 import daskinterp as di
 from daskinterp import plot
 from daskinterp.report import crops, error_plot
+from daskinterp.report.group_map import draw_maps
 from daskinterp.signals.lazy_arrays import lazy_variable
 from tests.made_up import pair
 
@@ -249,3 +250,10 @@ def test_plotting_does_not_import_pyplot():
         "print('matplotlib.pyplot' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_cells_with_no_reference_do_not_set_the_scale_of_a_map():
+    expected = np.random.default_rng(0).uniform(0.1, 0.2, (20, 20))
+    expected[:8] = 5
+    figure = draw_maps({"Expected": xr.DataArray(expected, dims=("lat", "lon"))}, 6)
+    assert figure.axes[0].collections[0].get_clim() == pytest.approx((0, 0.2), abs=0.01)

@@ -83,6 +83,9 @@ class Blocking:
         sizes = self.application.sizes
         check_chunk_names(asked, sizes)
         chunk = self._joined(self._input_chunk_that_fits, self._sample_dims[::-1] + self._alpha_dims[::-1])
+        # An unchunked file is read by rows, which would make a great many files of the smallest grid.
+        rows = [dim for dim in self._sample_dims[-2::-1] if chunk[dim] == 1]
+        chunk = shapes.enlarge(chunk, rows, sizes, lambda shape: self._size(shape) <= _SMALL // 8)
         return chunk | {dim: min(length, sizes[dim]) for dim, length in asked.items()}
 
     def step(self, chunk: Shape) -> Shape:
