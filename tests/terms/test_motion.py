@@ -119,11 +119,11 @@ def test_a_folded_bank_gives_what_the_stacked_one_does(monkeypatch, channels):
         smooth.of(di.Carried()),
         di.Median(row=1),
     ]
-    monkeypatch.setattr(filtering, "_SMALLEST_FOLDED", 10**9)
+    monkeypatch.setattr("daskinterp.engine.application.filter._SMALLEST_FOLDED", 10**9)
     model = di.fit(y, x[1::3], samples=PLANE, method="local", terms=terms)
     stacked = model.apply(y).values
-    monkeypatch.setattr(filtering, "_SMALLEST_FOLDED", 1)
-    monkeypatch.setattr(filtering.Filter, "_stack", None)
+    monkeypatch.setattr("daskinterp.engine.application.filter._SMALLEST_FOLDED", 1)
+    monkeypatch.setattr(filtering, "_stack", None)
     np.testing.assert_allclose(model.apply(y.chunk(alpha=3, row=33, column=50)), stacked, atol=1e-5)
 
 
