@@ -12,6 +12,7 @@ import xarray as xr
 from daskinterp.errors import InputError, StorageError
 from daskinterp.readers.arrays.opening import open_signals
 from daskinterp.storage.estimate_store import LOWER, UNTESTED, UPPER
+from daskinterp.storage.groups import open_group
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 from daskinterp.storage.replacing import staged
@@ -22,7 +23,7 @@ def open_estimate(source: Location) -> tuple[xr.DataArray, dict[str, xr.Variable
     """The estimate, the variables of any interval and the flags of integers, and the store's attributes."""
     # The reader gives the checked reads; xarray gives every coordinate, whatever its dimensions.
     estimate = open_signals(source, "estimate")
-    with xr.open_zarr(source.store(read_only=True), chunks=None, consolidated=False) as stored:
+    with open_group(source) as stored:
         if not {"alpha", "samples"} <= set(stored.attrs):
             raise InputError(f"{source} is not an estimate. Give the estimate.zarr of a run.")
         if not stored.attrs.get("complete"):

@@ -27,6 +27,7 @@ from daskinterp.model.holding import with_weights_held
 from daskinterp.model.model import Model
 from daskinterp.model.parts import Parts
 from daskinterp.signals.conforming import conformed
+from daskinterp.signals.periods import with_periods
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.terms.base import Term, per_component
 from daskinterp.workers import Workers, active_workers
@@ -98,7 +99,7 @@ def fit(
     )
     if groups:  # a box of groups needs a chunk of every node at once, which is best read where it is used
         y, x = read_in_tasks(y), read_in_tasks(x)
-    observed = SignalSet.wrap(y, "y", alpha, samples, groups)
+    observed = SignalSet.wrap(with_periods(y), "y", alpha, samples, groups)
     matched = match(observed, conformed(x, "x", observed), nodes, method_for(options), inputs)
     return Model(with_weights_held(fit_matched(matched, active_workers())))
 

@@ -151,7 +151,7 @@ def _repair(values: Array, others: Array, geometry: Geometry, ordered: tuple[str
     # With one component, only its neighbours can show that a whole signal has moved.
     alone = [dim for dim, size in geometry.own_samples.items() if len(values) == 1 and size > 1]
     halo = tuple(int(dim in ordered or dim in alone) for dim in geometry.samples)
-    return learn_repair(values, others, halo, bool(ordered), fills)
+    return learn_repair(values, others, halo, bool(ordered), fills, bool(geometry.groups) and not geometry.own_samples)
 
 
 def _output_groups(present: Array) -> tuple[list[int], ...]:

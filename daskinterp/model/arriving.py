@@ -48,6 +48,9 @@ def arrived(y: Any, parts: Parts) -> tuple[SignalSet, Parts]:
         y = _with_variables(y.rename(names) if (names := names_at_fit(y, layout)) else y, layout)
         # `y.sel(device="a")` still says which device it is.
         scalars = [dim for dim in layout.group_dims if dim in y.coords and not y[dim].ndim]
+        # A level of its own is often squeezed away.
+        lone = [dim for dim, size in layout.components["y"].sizes.items() if size == 1 and dim != VARIABLE_DIM]
+        scalars += [dim for dim in lone if dim not in y.dims]
         y = y.expand_dims(scalars) if scalars else y
     signals = SignalSet.wrap(y, "y", layout.alpha, layout.samples, layout.group_dims)
     _check_coordinate_units(signals, layout)

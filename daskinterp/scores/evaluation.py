@@ -18,6 +18,7 @@ from daskinterp.signals.alignment import Axes, match_alphas, match_components, m
 from daskinterp.signals.conforming import named_like, on_alphas, on_samples
 from daskinterp.signals.datasets import VARIABLE_DIM, only_variable
 from daskinterp.signals.labels import find_labels
+from daskinterp.signals.periods import with_periods
 from daskinterp.signals.signal_set import Names, SignalSet
 from daskinterp.signals.units import in_units, units_of
 from daskinterp.terms.base import OBSERVED, Input
@@ -43,6 +44,7 @@ def evaluate(
     - `score`, the mean over components of `held_out_error / variance`;
     - with `groups`, as in `fit`, `group_error`: the held-out error of each group and component. A large one is lazy.
     """
+    x = with_periods(x)
     if any(isinstance(one, xr.DataArray) and VARIABLE_DIM not in one.dims for one in (estimate, x)):
         estimate, x = only_variable(estimate, "The estimate", "x is"), only_variable(x, "x", "the estimate is")
     estimated = SignalSet.wrap(estimate, "the estimate", alpha, samples, groups)

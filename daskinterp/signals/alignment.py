@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskinterp.arrays import Array, Rows
@@ -84,12 +85,17 @@ def positions_of(axes: Axes, signals: SignalSet, owner: str, optional: Array | N
             if absent.any():
                 raise InputError(
                     f"{signals.role} lacks these labels of {dim!r}, which {owner} has: {listing(wanted[absent])}. "
-                    f"Its own are {listing(present[:9], 4)}. "
-                    + (REGRID if wanted.dtype.kind == "f" else "Give both the same coordinate; reindex pads with NaN.")
+                    f"Its own are {listing(present[:9], 4)}. " + _remedy(wanted)
                 )
             if not np.array_equal(at, range(len(present))):
                 found[dim] = np.maximum(at, 0)
     return found
+
+
+def _remedy(wanted: pd.Index) -> str:
+    if len(wanted) == 1:
+        return "If one of them is the same thing, select it and give it that label with assign_coords."
+    return REGRID if wanted.dtype.kind == "f" else "Give both the same coordinate; reindex pads with NaN."
 
 
 def subset_of(axes: Axes, signals: SignalSet) -> dict[str, Rows] | None:

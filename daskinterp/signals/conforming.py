@@ -12,7 +12,9 @@ from daskinterp.arrays import Array, Rows
 from daskinterp.errors import InputError, listing, warn
 from daskinterp.signals.labels import kind_of
 from daskinterp.signals.lazy_arrays import padded
-from daskinterp.signals.near_labels import are_longitudes, as_lines, date_keys, label_positions, meaning
+from daskinterp.signals.near_labels import are_longitudes, as_lines, date_keys, label_positions, meaning, period_keys
+from daskinterp.signals.periods import Period, check_rates, with_periods
+from daskinterp.signals.places import check_places
 from daskinterp.signals.signal_set import SignalSet
 from daskinterp.signals.units import SAME, UNITS, conversion
 
@@ -22,7 +24,7 @@ REGRID = "Regrid one to the other first: with interp_like for points, or coarsen
 
 def conformed(given: Any, role: str, to: SignalSet) -> SignalSet:
     """With the names and the samples of `to`, and its labels for the alphas."""
-    signals = SignalSet.wrap(named_like(given, to), role, to.alpha, to.sample_dims or None, to.group_dims)
+    signals = SignalSet.wrap(named_like(with_periods(given), to), role, to.alpha, to.sample_dims or None, to.group_dims)
     return on_alphas(on_samples(signals, to), to)
 
 
@@ -63,6 +65,12 @@ def other_names(given: Any, meanings: Mapping[str, str | None]) -> dict[Hashable
 
 def on_samples(signals: SignalSet, to: SignalSet) -> SignalSet:
     """With the samples of `to`, in its order, and NaN where it has none of them."""
+    signals = _by_sample_labels(signals, to)
+    check_places(signals, to)
+    return signals
+
+
+def _by_sample_labels(signals: SignalSet, to: SignalSet) -> SignalSet:
     array, positions = signals.array, {}
     for dim in to.sample_dims:
         wanted, present = to.array.indexes.get(dim), array.indexes.get(dim)
@@ -107,12 +115,17 @@ def on_alphas(signals: SignalSet, to: SignalSet, quiet: bool = False) -> SignalS
         return signals
     if zone_conflict(signals, to):
         return signals  # they may be hours apart, which the caller refuses
+    for name, own, record in zip(to.alpha, signals.coordinates, to.coordinates, strict=True):
+        if not (quiet or to.scattered):
+            check_rates(own, Period.of(signals.array[name]), record, signals.role, to.role)
     array, kept = signals.array, {dim: np.ones(size, bool) for dim, size in signals.sizes(signals.alpha_dims).items()}
     found = {name: _along(signals, to, axis) for axis, name in enumerate(to.alpha)}
     for name, (_, beyond) in found.items():
         kept[str(array[name].dims[0])] &= ~beyond
     if not all(one.any() for one in kept.values()):
-        return signals
+        # All are strays, for the caller to name.
+        kept = {dim: np.ones_like(one) for dim, one in kept.items()}
+        found = {name: (_converted(signals, to, name), beyond) for name, (_, beyond) in found.items()}
     for name, (labels, _) in found.items():
         if labels is not None:
             array = array.assign_coords({name: (array[name].dims, labels, to.array[name].attrs)})
@@ -149,7 +162,11 @@ def _along(signals: SignalSet, to: SignalSet, axis: int) -> tuple[Array | None, 
     if alike:
         at = label_positions(given.unique(), known)[given.unique().get_indexer(given)]
         beyond = (at < 0) & ((given < known.min()) | (given > known.max()))
-    if is_plain and (at < 0).any() and not to.scattered and (keys := date_keys(given, known)):
+    keys = None
+    if is_plain and not to.scattered:
+        keys = period_keys(given, known, [Period.of(one.array[name]) for one in (signals, to)])
+        keys = keys or (date_keys(given, known) if (at < 0).any() else None)
+    if keys:
         asked, present, how, unmatchable = keys
         by_key = present.get_indexer(asked)
         outside = (asked < present.min()) | (asked > present.max()) | (unmatchable & (not alike))
@@ -157,11 +174,18 @@ def _along(signals: SignalSet, to: SignalSet, axis: int) -> tuple[Array | None, 
             warn(f"The dates of {signals.role} differ from those of {to.role}, and are matched {how}.")
             at, beyond = by_key, outside & (by_key < 0)
     if not is_plain or at.max() < 0:
-        return None, beyond
+        return _converted(signals, to, name), beyond
     labels = known.to_numpy()[at]
     if alike and (strays := (at < 0) & ~beyond).any():
         labels = np.where(strays, given.to_numpy(), labels)
     return None if alike and np.array_equal(labels[~beyond], own[~beyond]) else labels, beyond
+
+
+def _converted(signals: SignalSet, to: SignalSet, name: str) -> Array | None:
+    """Labels in the units of `to`, if those differ. Left in their own, they could match others by chance."""
+    own = pd.Index(signals.coordinates[to.alpha.index(name)])
+    given = _in_units_of(own, signals, to, name)
+    return None if given is own else given.to_numpy()
 
 
 def _levels(signals: SignalSet) -> list[Hashable]:

@@ -1,7 +1,7 @@
 """Labels that are the same but for their writing: rounded, a turn of the globe apart, or in another calendar."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.signals.labels import comparable
+from daskinterp.signals.periods import Period
 
 # Labels that differ by more than this share of their spacing, or than rounding explains, are different labels.
 _OF_SPACING, _TWO_DECIMALS, _OF_SIZE, _ALONE, _SECOND = 0.0099, 0.00501, 1e-5, 1e-9, 1.0
@@ -96,7 +97,7 @@ def date_keys(wanted: pd.Index, present: pd.Index) -> DateKeys | None:
     if not all(is_date(index[0]) and getattr(index, "tz", None) is None for index in (wanted, present)):
         return None
     calendars = [getattr(index[0], "calendar", "standard") for index in (wanted, present)]
-    fields = [np.array([[getattr(date, name) for name in _FIELDS] for date in index]) for index in (wanted, present)]
+    fields = list(map(_fields, (wanted, present)))
     asked, known = (pd.Index(12 * part[:, 0] + part[:, 1]) for part in fields)
     asked_at, known_at = places = [_place_in_month(part[:, 2]) for part in fields]
     if asked.is_unique and known.is_unique and (np.diff(np.sort(known)) == 1).any() and all(places):
@@ -106,10 +107,41 @@ def date_keys(wanted: pd.Index, present: pd.Index) -> DateKeys | None:
         return None if is_doubtful else DateKeys(asked, known, "by month", np.zeros(len(asked), bool))
     if type(wanted[0]) is type(present[0]) or not {*calendars} <= _CIVIL:
         return None
-    asked, known = (pd.Index(part @ 100 ** np.arange(5, -1, -1)) for part in fields)
+    asked, known = map(_as_digits, fields)
     how = f"by date, across the calendars {calendars[0]} and {calendars[1]}"
     leap_days = (fields[0][:, 1:3] == (2, 29)).all(axis=1)
     return DateKeys(asked, known, how, leap_days) if asked.is_unique and known.is_unique else None
+
+
+def period_keys(wanted: pd.Index, present: pd.Index, periods: Sequence[Period | None]) -> DateKeys | None:
+    """As `date_keys`, where bounds show that the two stamp their periods at different places."""
+    known, how = [one for one in periods if one], "by the periods that their bounds give"
+    if not known or not all(is_date(index[0]) for index in (wanted, present)):
+        return None
+    sides, none = list(zip((wanted, present), periods, strict=True)), np.zeros(len(wanted), bool)
+    if len(known) == 2 and known[0].stamped == known[1].stamped:
+        return None
+    if all(one.is_month for one in known):
+        keys = []
+        for index, period in sides:
+            year, month, day = _fields(index).T[:3]
+            # Without bounds, only a stamp at mid-month says which month is meant.
+            if not period and _place_in_month(day) != "middle":
+                return None
+            keys.append(pd.Index(12 * year + month - (day == 1) * bool(period and period.stamped == "end")))
+    elif len(known) == 2 and np.isclose(known[0].days, known[1].days) and type(wanted[0]) is type(present[0]):
+        keys = [_as_digits(_fields(period.starts(index))) for index, period in sides if period]
+    else:
+        return None
+    return DateKeys(keys[0], keys[1], how, none) if all(one.is_unique for one in keys) else None
+
+
+def _fields(dates: Any) -> Array:
+    return np.array([[getattr(date, name) for name in _FIELDS] for date in dates])
+
+
+def _as_digits(fields: Array) -> pd.Index:
+    return pd.Index(fields @ 100 ** np.arange(5, -1, -1))
 
 
 def _place_in_month(days: Array) -> str | None:

@@ -142,8 +142,9 @@ class SignalSet:
         if (rows < 0).any():
             absent = self.texts([column[rows < 0] for column in labels])
             raise InputError(
-                f"{self.role} has no signal at these alphas of {owner}: {listing(absent)}. Alphas are matched "
-                "by label: drop them, or give both the same labels."
+                f"{self.role} has no signal at these alphas of {owner}: {listing(absent)}. Its own are "
+                f"{listing(self.texts(self.labels(np.arange(min(len(self), 3)))))}{' and so on' * (len(self) > 3)}. "
+                "Alphas are matched by label: give both the same labels, or drop those that have no partner."
             )
         return rows
 

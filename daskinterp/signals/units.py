@@ -19,9 +19,9 @@ UNITS = "units"
 SAME = (1.0, 0.0)
 # What people mean by spellings that UDUNITS takes for coulombs, farads, angles or millibarns.
 _AS_MEANT = {
-    r"(?i:deg(rees?)?[ _.]*|[°º] ?)?(C|(?i:celsius|centigrade))": "degC",
-    r"(?i:deg(rees?)?[ _.]*|[°º] ?)?(F|(?i:fahrenheit))": "degF",
-    r"(?i:deg(rees?)?[ _.]*|[°º] ?)(K|(?i:kelvin))": "K",
+    r"(?i:deg(rees?)?[ _.-]*|[°º] ?)?(C|(?i:celsius|centigrade))": "degC",
+    r"(?i:deg(rees?)?[ _.-]*|[°º] ?)?(F|(?i:fahrenheit))": "degF",
+    r"(?i:deg(rees?)?[ _.-]*|[°º] ?)(K|(?i:kelvin))": "K",
     r"mb": "mbar",
 }
 
@@ -44,6 +44,8 @@ def conversion(given: str, wanted: str, owner: str, other: str) -> tuple[float, 
     """The factor and the offset that take values from one unit to another."""
     if given.strip() == wanted.strip() or not (given.strip() and wanted.strip()):
         return SAME
+    if (start := _first_month(given)) and (origin := _first_month(wanted)):
+        return 1.0, float(start - origin)  # UDUNITS has months of equal length, which nobody means
     said = f"{owner} is in {given!r}, and {other} in {wanted!r}"
     try:
         library = importlib.import_module("cf_units")
@@ -104,6 +106,11 @@ def _respelled(part: xr.Variable, wanted: xr.Variable, owner: str, first: str) -
     converted = in_units(xr.DataArray(part), wanted, owner, first).variable
     converted.attrs, converted.encoding = converted.attrs | {UNITS: wanted.values.item()}, part.encoding
     return converted
+
+
+def _first_month(units: str) -> int | None:
+    found = re.fullmatch(r"months since (\d+)-(\d+)(-0?1([ T][0:.]*)?)?", units.strip())
+    return 12 * int(found[1]) + int(found[2]) if found else None
 
 
 def _scaled(values: np.ndarray, scales: np.ndarray, offsets: np.ndarray) -> np.ndarray:

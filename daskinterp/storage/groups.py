@@ -1,5 +1,6 @@
 """Writing and opening the zarr stores that hold models and estimates."""
 
+import functools
 import json
 import warnings
 from collections.abc import Iterator, Mapping
@@ -50,9 +51,22 @@ def open_group(location: Location, group: str | None = None) -> xr.Dataset:
     store: Any = location.store(read_only=True)
     types = root_attributes(location / group if group else location).get(_DATE_TYPES, {})
     coders: Any = {name: _date_coder(dtype) for name, dtype in types.items()}
-    opened = xr.open_zarr(store, group, chunks=None, consolidated=False, zarr_format=3, decode_times=coders or True)
+    open_with = functools.partial(xr.open_zarr, store, group, chunks=None, consolidated=False, zarr_format=3)
+    try:
+        opened = open_with(decode_times=coders or True)
+    except ValueError:  # units such as "months since 2000" stay numbers, as they do in an input
+        variables = open_with(decode_times=False).variables
+        opened = open_with(decode_times=coders | {name: False for name in variables if not _decodes(variables[name])})
     opened.attrs.pop(_DATE_TYPES, None)
     return opened
+
+
+def _decodes(variable: xr.Variable) -> bool:
+    try:
+        xr.coders.CFDatetimeCoder().decode(variable)
+    except ValueError:
+        return False
+    return True
 
 
 def _date_coder(dtype: str) -> xr.coders.CFDatetimeCoder:

@@ -144,3 +144,15 @@ def test_a_rain_gauge_that_tipped_once_does_no_harm_in_a_storm():
     y[:, 2] = 0
     y[3, 2, 7], y[25, 2] = 0.2, np.linspace(4, 8, 24)
     assert abs(di.fit(y, x[:10]).apply(y) - x)[25].max() < 8
+
+
+def test_a_cell_keeps_its_storm_and_gets_no_value_for_a_marker(tmp_path):
+    rng = np.random.default_rng(0)
+    x = xr.DataArray(rng.gamma(1, 1, (16, 8, 12)), {"alpha": range(16)}, ("alpha", "lat", "lon"))
+    x[14, 4:7, 4:7] = 300
+    y = x * rng.uniform(0.7, 1.3, (8, 12)) + 0.01 * rng.normal(size=x.shape)
+    y[15, 0, :3] = [9999, -999, 1e20]
+    di.fit(y, x[:12], samples=[], groups=["lat", "lon"], effort="fast").save(tmp_path / "model")
+    estimate = di.load(tmp_path / "model").apply(y).values
+    np.testing.assert_allclose(estimate[14, 4:7, 4:7], 300, rtol=0.05)
+    assert np.isnan(estimate[15, 0, :3]).all() and np.isnan(estimate).sum() == 3

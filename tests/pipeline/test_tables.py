@@ -217,3 +217,13 @@ def test_init_for_pictures_and_for_grids(tmp_path):
     (tmp_path / "p.yaml").write_text(yaml.safe_dump(keys | QUICK))
     assert "export netcdf" in di.run(tmp_path / "p.yaml", until="apply")["ran"]
     assert xr.load_dataset(tmp_path / keys["output"] / "estimate.nc").estimate.shape == y.shape
+
+
+def test_init_takes_dates_that_lie_beside_a_counter(tmp_path):
+    y, x = (
+        one.drop_vars("alpha").assign_coords(date=("alpha", pd.date_range("2020", periods=len(one)))) for one in cells()
+    )
+    for name, one in (("y", y), ("x", x[::5])):
+        one.rename(alpha="counter").to_dataset(name="sst").to_netcdf(tmp_path / f"{name}.nc")
+    keys, unfilled = drafted(tmp_path, "y.nc", "x.nc")
+    assert (keys["alpha"], keys["samples"], unfilled) == ("date", ["lat", "lon"], [])

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import daskinterp as di
+from daskinterp.errors import caught_warnings
 from daskinterp.readers.arrays.opening import open_signals
 from tests.projects import Project
 from tests.signals.test_conforming import NAMES, fitted, grid
@@ -18,7 +19,14 @@ def marked(array, units, scale=1, offset=0):
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize(
     "units, scale, offset",
-    [("degC", 1, -273.15), ("deg C", 1, -273.15), ("°F", 1.8, -459.67), ("kelvin", 1, 0), ("", 1, 0)],
+    [
+        ("degC", 1, -273.15),
+        ("degrees-Celsius", 1, -273.15),
+        ("deg C", 1, -273.15),
+        ("°F", 1.8, -459.67),
+        ("kelvin", 1, 0),
+        ("", 1, 0),
+    ],
 )
 def test_other_units_are_converted(units, scale, offset, lazy):
     y, x = grid()
@@ -47,6 +55,9 @@ def test_the_units_of_alpha():
     assert model.nodes.tolist() == [0, 400, 800]
     with pytest.raises(di.InputError, match="'time' of y is in 'km'"):
         model.apply(y.assign_coords(far))
+    for labels in ([100.0, 200], [0.15, 100]):
+        with pytest.raises(di.InputError, match="no signal at these alphas"), caught_warnings():
+            fitted(y, x[:2].assign_coords(time=("time", labels, {"units": "km"})))
 
 
 def test_files_in_several_units_are_joined_in_that_of_the_first(tmp_path):

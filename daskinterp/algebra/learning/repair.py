@@ -32,6 +32,8 @@ class Repair:
     precision: Array | None = None
     # (2, component): the range at the nodes of those that hardly ever moved there, and so are held within it.
     held: Array | None = None
+    # Where each cell stands alone: the components for which nothing could tell a storm from a fault.
+    lone: Array | None = None
 
     @property
     def known(self) -> Array:
@@ -98,14 +100,16 @@ class Repair:
         beside = _neighbours(values, at, self.halo)
         centre, reach = self.centre[component], self.reach[component]
         out = abs(own - centre) / reach
+        could_be_a_peak = ~(np.isin(own, _MARKERS) | (own < centre) | (out > _ABSURD))
         # A picture can have a flat, bright area of any value.
-        repeats_count = (sum(self.halo) > 1) | ~(np.isin(own, _MARKERS) | (own < centre) | (out > _ABSURD))
+        repeats_count = (sum(self.halo) > 1) | could_be_a_peak
         others = np.arange(values.shape[1]) != component[:, None]
         support = np.maximum(
             _furthest(across, self.centre, self.reach, others & ((across != own[:, None]) | repeats_count[:, None])),
             _furthest(beside, centre[:, None], reach[:, None], (beside != own[:, None]) | repeats_count[:, None]),
         )
-        return out > WILD * support
+        spared = could_be_a_peak & (self.lone is not None and self.lone[component])
+        return (out > WILD * support) & ~spared
 
     def _mend(self, values: Array, wild: tuple[Array, ...]) -> None:
         values[wild] = np.nan
@@ -113,6 +117,8 @@ class Repair:
             return
         if self.precision is not None:
             self._fill(np.moveaxis(values, 1, -1))
+        if self.lone is not None:
+            return  # the median of all the cells would pass for a reading of this one
         # What no other component could fill. The neighbours may be wild too, so the halo would not cover them.
         left = tuple(at[np.isnan(values[wild])] for at in wild)
         values[left] = self.centre[left[1]]
@@ -161,8 +167,13 @@ def vouched_reach(values: Array, others: Array) -> tuple[Array, Array]:
     return centre, np.maximum(reach, (out * real).max(axis=1) / 2)
 
 
-def learn_repair(values: Array, others: Array, halo: tuple[int, ...], ordered: bool, fills: bool) -> Repair:
-    """From a sample, as (component, sample). `ordered` says that neighbouring samples are alike."""
+def learn_repair(
+    values: Array, others: Array, halo: tuple[int, ...], ordered: bool, fills: bool, cells: bool = False
+) -> Repair:
+    """From a sample, as (component, sample).
+
+    `ordered` says that neighbouring samples are alike, and `cells` that each is a group with no neighbour to ask.
+    """
     centre, reach = vouched_reach(values, others)
     known = ~np.isnan(centre)
     tame = np.where(abs(values - centre[:, None]) <= WILD * reach[:, None], values, np.nan)[known]
@@ -174,7 +185,8 @@ def learn_repair(values: Array, others: Array, halo: tuple[int, ...], ordered: b
         witnessed[known] |= (abs(correlation - np.diag(np.diag(correlation))) > 0.5).any(axis=1)
         precision = _precision(correlation, tame.shape[1]) if fills else None
     limit = np.where(witnessed, WILD, _WILD_WITHOUT_WITNESS)
-    return Repair(centre, reach, limit, halo, *((mean, spread, precision) if fills else ()))
+    repair = Repair(centre, reach, limit, halo, lone=~witnessed if cells else None)
+    return replace(repair, mean=mean, spread=spread, precision=precision) if fills else repair
 
 
 def with_idle_held(repair: Repair, values: Array) -> Repair:

@@ -76,18 +76,21 @@ def grid_entries(observed: Location, reference: Location, folder: Path, ask: Ask
     meanings = {str(dim): meaning(y.coords.variables.get(dim), dim) for dim in y.dims}
     x = x.rename(other_names(x, meanings))
     dims = list(map(str, y.dims))
+    # NEMO counts along its dimension, and has the dates beside it.
+    names = [*dims, *(str(name) for name, one in y.coords.items() if one.ndim == 1 and name not in dims)]
     dated = [
-        dim
-        for dim in dims
-        if y[dim].dtype.kind == "M" or hasattr(y[dim].values.flat[0], "calendar") or dim in ("time", "alpha")
+        name
+        for name in names
+        if y[name].dtype.kind == "M" or hasattr(y[name].values.flat[0], "calendar") or name in ("time", "alpha")
     ]
     if guesses := dated or [dim for dim in dims if x.sizes.get(dim, y.sizes[dim]) < y.sizes[dim]]:
         alpha = Entry("alpha", guesses[0], "guessed: what tells one signal from the next")
     else:
         alpha = asked(ask, "alpha", f"Along which dimension are only some references known? There are: {listing(dims)}")
-    others = [dim for dim in dims if dim != alpha.value and (dim in x.dims or len(x.dims) == len(dims))]
+    along = y[alpha.value].dims if alpha.value in names else ()
+    others = [dim for dim in dims if dim not in along and (dim in x.dims or len(x.dims) == len(dims))]
     samples = [dim for dim in others if _holds_samples(y, x, dim, meanings[dim])] or others[-1:]
-    components = listing(dim for dim in dims if dim not in (alpha.value, *samples))
+    components = listing(dim for dim in dims if dim not in (*along, *samples))
     return [
         *sides,
         alpha,

@@ -17,6 +17,7 @@ from daskinterp.readers.arrays.netcdf_input import netcdf_variables
 from daskinterp.readers.arrays.zarr_input import is_zarr, zarr_variables
 from daskinterp.signals.datasets import RANGES, REFERENCES, referenced, signal_names
 from daskinterp.signals.lazy_arrays import combined, lazy_variable, placeholder_dims
+from daskinterp.signals.periods import period_attributes
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 
@@ -168,7 +169,12 @@ def _coordinates(
             continue
         # A coordinate over alpha and more can be as large as the data.
         if len(own) < 2 or name in alpha or (maps and len(own) == 2 and not set(own) & set(alpha)):
-            yield name, _load_coordinate(name, variable)
+            loaded, bounds = _load_coordinate(name, variable), variables.get(str(variable.attrs.get("bounds")))
+            if bounds is not None and loaded.dtype.kind in "MO":
+                inherited = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+                bounds = xr.Variable(bounds.dims, bounds.values, inherited | bounds.attrs)
+                loaded.attrs |= period_attributes(loaded.values, _load_coordinate(name, bounds).values)
+            yield name, loaded
 
 
 def _load_coordinate(name: str, stored: xr.Variable) -> xr.Variable:
