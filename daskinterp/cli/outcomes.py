@@ -1,5 +1,6 @@
 """How a command ends: its warnings, its error message and its exit code."""
 
+import functools
 import sys
 import traceback
 import warnings
@@ -16,7 +17,7 @@ FAILED, BAD_INPUT, BUSY, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 
 @contextmanager
 def explained() -> Iterator[None]:
-    show_before, warnings.showwarning = warnings.showwarning, _show_warning
+    show_before, warnings.showwarning = warnings.showwarning, functools.partial(_show_warning, set())
     try:
         with terminate_cleanly():
             yield
@@ -28,10 +29,12 @@ def explained() -> Iterator[None]:
         warnings.showwarning = show_before
 
 
-def _show_warning(message: Any, category: type[Warning], *place: Any, **_: Any) -> None:
+def _show_warning(shown: set[str], message: Any, category: type[Warning], *place: Any, **_: Any) -> None:
     ours = issubclass(category, DaskinterpWarning)
     text = f"warning: {message}" if ours else warnings.formatwarning(message, category, *place[:2])
-    print(redact(text).rstrip(), file=sys.stderr)
+    if text not in shown:
+        shown.add(text)
+        print(redact(text).rstrip(), file=sys.stderr)
 
 
 def _outcome(error: BaseException) -> tuple[int, str]:

@@ -71,7 +71,7 @@ def _result_lines(result: dict[str, Any]) -> list[str]:
     lines, metrics = [_net_line(result["net"])] if result["net"] else [], result["metrics"]
     if metrics and not result["net"]:
         lines.append(
-            f"The saved model expects a mean squared error of {metrics['expected_mse']:.4g} on the record of its fit."
+            f"The saved model expects a mean squared error of {metrics['expected_mse']:.4g}, going by its fit."
         )
         lines += [" ".join(parts).strip() for parts in caveats(metrics)]
     elif metrics:

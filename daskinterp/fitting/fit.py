@@ -27,8 +27,8 @@ from daskinterp.model.holding import with_weights_held
 from daskinterp.model.model import Model
 from daskinterp.model.parts import Parts
 from daskinterp.signals.conforming import conformed
-from daskinterp.signals.periods import with_periods
 from daskinterp.signals.signal_set import Names, SignalSet
+from daskinterp.signals.time_bounds import with_periods
 from daskinterp.terms.base import Term, per_component
 from daskinterp.workers import Workers, active_workers
 

@@ -20,13 +20,14 @@ from daskinterp.engine.blas import one_blas_thread
 from daskinterp.engine.groups.by_group import GroupReduction
 from daskinterp.engine.groups.filters import TABLE_DIMS, Grouping
 from daskinterp.engine.groups.sums import GroupSums
-from daskinterp.errors import warn
+from daskinterp.errors import listing, warn
 from daskinterp.fitting.matching import Matched
 from daskinterp.fitting.outputs import Solved, joined, output_order, solve_group
 from daskinterp.fitting.stacking import Stack
 from daskinterp.fitting.thinning import MOST_OWN_COMPONENTS
 from daskinterp.methods.baselines import Pooled
 from daskinterp.model.binding import float_type
+from daskinterp.signals.alignment import Axes
 from daskinterp.terms.base import OBSERVED, REFERENCE, Term
 from daskinterp.terms.candidates import own_signal
 from daskinterp.workers import Workers
@@ -74,6 +75,9 @@ def fit_groups(stack: Stack, shared: list[Solved], picks: Mapping[str, Rows]) ->
     if not matched.method.options.causal and present[present.any(axis=1)].mean(axis=0).min() < _BALANCED:
         shared = _the_same_throughout(stack, shared)
         kernel, sums = _sample(stack, shared, picks)
+    if not picks and len(dims := matched.y.group_dims) == 1 and len(lacking := np.flatnonzero(~present.any(axis=1))):
+        names = listing(Axes.of(matched.y.array, dims, indexes_only=True).names(lacking))
+        warn(f"These labels of {dims[0]!r} have no reference: {names}. They get the shared filter, and are untested.")
     with one_blas_thread():
         kernel, sums, tabulator = _tabulator(stack, shared, kernel, sums)
         whole = replace(matched, picks={})

@@ -23,7 +23,7 @@ from daskinterp.engine.wide.thin_application import blocking_of, with_factors
 from daskinterp.errors import InputError, listing
 from daskinterp.model.arriving import arrived
 from daskinterp.model.binding import bind, float_type, with_source, with_user_terms
-from daskinterp.model.carrying import without_carried
+from daskinterp.model.carrying import is_another_record, without_carried
 from daskinterp.model.group_labels import error_by_group, on_groups
 from daskinterp.model.holding import check_still_held
 from daskinterp.model.parts import CARRIED_COMPONENT, CARRIED_NODE, Parts
@@ -120,6 +120,12 @@ class Estimate:
         """(signal, TALLIES): what is missing, wild or untested in these signals. It reads them."""
         inputs, parts = self.application.inputs, self.parts
         return tally(inputs, OBSERVED, parts.filter.kept_observed, rows, workers, parts.uncertainty)
+
+    def for_its_record(self, parts: Parts) -> Parts:
+        """`parts`, less any carried references that y shows to be another record's. It reads a little of y."""
+        if parts.fallback_error is None or not is_another_record(self.application.inputs):
+            return parts
+        return without_carried(parts, "the record of its fit, and y differs from that at a node")
 
     def is_too_early(self) -> Array:
         """For each signal, whether it comes before the first node of a causal model."""

@@ -230,6 +230,11 @@ class Data:
         if role == "reference":
             check_names(array, self.y.sample_dims, self.y.role)
         groups = layout.group_dims if layout else self.pipeline.filter.groups
+        if self.tables and layout and (absent := [dim for dim in layout.group_dims if dim not in array.dims]):
+            raise InputError(
+                f"The model has a filter for each {absent[0]}, and these tables do not say which they are. Give "
+                "observed the key `device`: a column, (folder) or (file)."
+            )
         signals = SignalSet.wrap(array, str(source), alpha, self.pipeline.samples, groups)
         if role == "observed":
             return signals

@@ -47,7 +47,10 @@ def paired(array: xr.DataArray, source: NamedInput, y: SignalSet, at: Sequence[i
         remedy = numbered if count < total and source.role == "reference" else "Give both the same frames."
         raise InputError(f"{source} has {count} frame(s), and {y.role} has {total}. {remedy}")
     if at is not None and len(at) != count:
-        raise InputError(f"`at` gives {len(at)} number(s), and {source} has {count} frame(s). Give one for each.")
+        remedy = "Give one for each"
+        if len(at) in array.shape:
+            remedy += ", or say which axis holds the frames, as with dims: [channel, frame, row, column]"
+        raise InputError(f"`at` gives {len(at)} number(s), and {source} has {count} frame(s). {remedy}.")
     if beyond := [number for number in at or () if number >= total]:
         raise InputError(f"`at` holds {listing(beyond)}, but {y.role} has frames 0 to {total - 1}. Count from 0.")
     if source.is_pictures:

@@ -1,9 +1,11 @@
 """What a reader must know before trusting an estimate, in words. The terminal and the page both show these."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 _ROUNDING_VARIANCE = 1 / 12
+_AT_ODDS = 1.3
 _REASONS = {
     "no_observation": "y has no value",
     "missing_component": "y lacks a component that this filter cannot do without",
@@ -14,9 +16,10 @@ _REASONS = {
 
 def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Each is a few words, and then what they mean. Metrics of an earlier release have none."""
-    counted, found = metrics.get("estimate"), []
+    counted, found = metrics.get("estimate"), list[tuple[str, str]]()
     if not counted:
         return []
+    found += _at_odds(metrics) if "pictures" in metrics else []
     if counted["untested"] is not None:
         meaning = (
             "It lies further from the nodes than validation reached, or its y is stuck or unlike any at the nodes."
@@ -44,6 +47,18 @@ def caveats(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
         found.append((f"{wild:,} wild value{'s were' if wild > 1 else ' was'} set aside:", where))
     found += _rounding(counted["stored"], metrics["expected_mse"]) if "stored" in counted else []
     return [(lead[0].upper() + lead[1:], meaning) for lead, meaning in found]
+
+
+def _at_odds(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """A filter fits its own nodes best, unless the guard finds that they show something else than y does."""
+    rounding = _ROUNDING_VARIANCE * ("stored" in metrics["estimate"])
+    if (metrics["node_mse"] or 0) <= _AT_ODDS * ((metrics["expected_mse"] or math.inf) + rounding):
+        return []
+    meaning = (
+        "The clean frames may not show what their noisy ones do. Check `at`, which counts from 0, and the order of "
+        "the channels."
+    )
+    return [("The error at the nodes is larger than the stated one.", meaning)]
 
 
 def _rounding(stored: Mapping[str, Any], expected_mse: float | None) -> list[tuple[str, str]]:

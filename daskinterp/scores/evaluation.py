@@ -18,8 +18,8 @@ from daskinterp.signals.alignment import Axes, match_alphas, match_components, m
 from daskinterp.signals.conforming import named_like, on_alphas, on_samples
 from daskinterp.signals.datasets import VARIABLE_DIM, only_variable
 from daskinterp.signals.labels import find_labels
-from daskinterp.signals.periods import with_periods
 from daskinterp.signals.signal_set import Names, SignalSet
+from daskinterp.signals.time_bounds import with_periods
 from daskinterp.signals.units import in_units, units_of
 from daskinterp.terms.base import OBSERVED, Input
 from daskinterp.workers import active_workers

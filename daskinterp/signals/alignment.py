@@ -131,7 +131,8 @@ def match_components(signals: SignalSet, axes: Axes, unused: Array | None = None
     if set(signals.component_dims) != set(axes.sizes):
         raise InputError(
             f"The component dimensions of {signals.role} are {listing(signals.component_dims)}, and the model "
-            f"was fitted on {listing(axes.sizes)}. Rename or select them to match."
+            f"was fitted on {listing(axes.sizes)}. Rename or select them to match; "
+            "in a pipeline, `dims` names axes."
         )
     return reorder(signals, positions_of(axes, signals, "the model", unused))
 

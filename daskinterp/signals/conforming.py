@@ -13,9 +13,9 @@ from daskinterp.errors import InputError, listing, warn
 from daskinterp.signals.labels import kind_of
 from daskinterp.signals.lazy_arrays import padded
 from daskinterp.signals.near_labels import are_longitudes, as_lines, date_keys, label_positions, meaning, period_keys
-from daskinterp.signals.periods import Period, check_rates, with_periods
 from daskinterp.signals.places import check_places
 from daskinterp.signals.signal_set import SignalSet
+from daskinterp.signals.time_bounds import Period, check_rates, with_periods
 from daskinterp.signals.units import SAME, UNITS, conversion
 
 #: What to do about grids that really differ.

@@ -10,7 +10,7 @@ import xarray as xr
 
 from daskinterp.arrays import Array, Rows
 from daskinterp.signals.labels import comparable
-from daskinterp.signals.periods import Period
+from daskinterp.signals.time_bounds import Period
 
 # Labels that differ by more than this share of their spacing, or than rounding explains, are different labels.
 _OF_SPACING, _TWO_DECIMALS, _OF_SIZE, _ALONE, _SECOND = 0.0099, 0.00501, 1e-5, 1e-9, 1.0

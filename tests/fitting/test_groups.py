@@ -203,3 +203,10 @@ def test_the_stored_model_with_groups_gives_what_it_gave():
     found = di.load(FIXTURES / "model-v3/groups.zarr").interval(stored.y)
     for name in ("estimate", "upper"):
         np.testing.assert_allclose(found[name], stored[name], rtol=1e-9)
+
+
+def test_a_device_with_no_reference_is_named():
+    y, x = fleet()
+    lacking = x.device.values[2]
+    with pytest.warns(di.DaskinterpWarning, match=f"'device' have no reference: {lacking}\\."):
+        di.fit(y, x[::3].where(x.device != lacking), groups="device", method="pooled")

@@ -1,5 +1,8 @@
 """`model:` applies a saved model to a new record."""
 
+import shutil
+
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -56,3 +59,22 @@ def test_what_makes_no_sense_with_it_is_named(tmp_path, settings, until, message
     y, x = pair()
     with pytest.raises(di.InputError, match=message):
         applying(tmp_path, di.fit(y, x[::3], **FILTER), y, **settings).run(until)
+
+
+def test_references_are_carried_only_to_the_record_that_they_came_from(tmp_path):
+    def still(seed):
+        rng = np.random.default_rng(seed)
+        x = xr.DataArray(np.tile(3 * rng.normal(size=400), (9, 1)), {"alpha": range(9), "sample": range(400)})
+        return x + rng.normal(size=x.shape), x
+
+    (y, x), (other, truth) = still(0), still(1)
+    model = di.fit(y, x[::2], effort="fast")
+    project = applying(tmp_path, model, y)
+    project.run()
+    assert_same(project.estimate(), model.apply(y).compute())
+    shutil.rmtree(project.folder / "y.zarr")
+    project.store("y", other)
+    with pytest.warns(di.DaskinterpWarning, match="differs from that at a node"):
+        project.run("report")
+    error = float(((project.estimate() - truth) ** 2).mean())
+    assert error < 1 and error == pytest.approx(project.metrics()["expected_mse"], rel=0.3)

@@ -53,7 +53,7 @@ def picture_entries(observed: Location, reference: Location, folder: Path, ask: 
         * (count == len(y) > 10),
         *[Entry("estimate", {"dtype": x.dtype.name}, "rounded to the reference's type; remove this for floats")]
         * (x.dtype.name in _INTEGERS),
-        Entry("export", export, "or tiff, ome-zarr, mp4"),
+        Entry("export", export, "one of tiff, ome-zarr and mp4"),
     ]
 
 

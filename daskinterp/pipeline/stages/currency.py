@@ -17,6 +17,7 @@ from daskinterp.model.estimate import Estimate
 from daskinterp.model.holding import SMALL
 from daskinterp.model.model import Model
 from daskinterp.model.model_digests import causal_digests, content_digest
+from daskinterp.model.parts import Parts
 from daskinterp.pipeline.data import Data
 from daskinterp.pipeline.resume.output import Output
 from daskinterp.pipeline.stages import netting
@@ -88,10 +89,19 @@ class Currency:
 
     def model(self) -> Model:
         if self.data.saved:
-            return Model(self.data.saved)
+            return Model(self._saved)
         location = self.model_store()
         assert location is not None
         return Model(model_store.read_parts(location, None, self.data.allow_import))
+
+    @cached_property
+    def _saved(self) -> Parts:
+        """Frames are numbered from 0 in every stack, so labels cannot tell whether this is the fitted one."""
+        data, parts = self.data, self.data.saved
+        assert parts is not None
+        if not (parts.carried and data.is_ingested):
+            return parts
+        return Estimate.of(parts, data.y.array, data.arrays).for_its_record(parts)
 
     @cached_property
     def applying(self) -> Applying:
@@ -99,7 +109,7 @@ class Currency:
         assert location is not None
         estimate = Estimate.of(self.model()._parts, data.y.array, data.arrays, data.precision, data.pipeline.interval)
         if data.saved:
-            return Applying(data, self.output, estimate, content_digest(data.saved, store_signature(location)))
+            return Applying(data, self.output, estimate, content_digest(self._saved, store_signature(location)))
         return Applying(data, self.output, estimate, root_attributes(location)["digest"], self._causal(estimate))
 
     def _causal(self, estimate: Estimate) -> tuple[str, Array] | None:

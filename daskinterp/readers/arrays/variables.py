@@ -17,7 +17,7 @@ from daskinterp.readers.arrays.netcdf_input import netcdf_variables
 from daskinterp.readers.arrays.zarr_input import is_zarr, zarr_variables
 from daskinterp.signals.datasets import RANGES, REFERENCES, referenced, signal_names
 from daskinterp.signals.lazy_arrays import combined, lazy_variable, placeholder_dims
-from daskinterp.signals.periods import period_attributes
+from daskinterp.signals.time_bounds import period_attributes
 from daskinterp.storage.locations import Location
 from daskinterp.storage.redaction import redact
 
