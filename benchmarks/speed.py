@@ -157,6 +157,8 @@ def make_longer(folder: Path) -> None:
 
 def race(contenders: dict[str, Contender], folder: Path, rounds: int) -> pd.DataFrame:
     def seconds(contender: Contender) -> float:
+        # Or a contender that syncs would wait for what the one before it wrote and deleted.
+        os.sync()
         started = time.perf_counter()
         stated = contender()
         elapsed = stated if isinstance(stated, float) else time.perf_counter() - started
