@@ -68,8 +68,7 @@ def engine(name: str) -> Iterator[dict[str, object]]:
 def set_syncing(on: bool) -> None:
     import posix
 
-    for name in ("fsync", "posix_fadvise"):
-        setattr(os, name, getattr(posix, name) if on else lambda *_: None)
+    os.fsync = posix.fsync if on else lambda _: None
 
 
 def unguarded(contender: Contender) -> float | None:

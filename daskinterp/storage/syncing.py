@@ -7,12 +7,6 @@ from collections.abc import Iterable
 from daskinterp.storage.files import in_parallel
 
 
-def start_syncing(descriptor: int) -> None:
-    """On Linux this starts the writing and does not wait, so a later `sync` finds little left to do."""
-    if hasattr(os, "posix_fadvise"):
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-
-
 def sync(path: str) -> None:
     """A file's content, or a folder's list of names."""
     if os.name == "nt" and os.path.isdir(path):

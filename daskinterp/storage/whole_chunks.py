@@ -20,7 +20,6 @@ from daskinterp.arrays import Array
 from daskinterp.signals.lazy_arrays import Key
 from daskinterp.storage.checksums import CRC_BYTES, checksum_of, passes
 from daskinterp.storage.locations import Location
-from daskinterp.storage.syncing import start_syncing
 
 # A chunk that is too short leaves its buffer's last byte as it was. One mark may match by chance, but not two.
 _UNWRITTEN = (0x9D, 0x62)
@@ -67,8 +66,6 @@ class WholeChunks:
                 with open(draft, "wb") as stored:
                     stored.write(encoded)
                     stored.write(checksum_of(encoded) if self._is_checked else b"")
-                    stored.flush()
-                    start_syncing(stored.fileno())
                 os.replace(draft, file)
             except OSError:
                 draft.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """Damage to what a run stored, and inputs that only look like those of the last run."""
 
+import errno
 import json
 import os
 import shutil
@@ -163,6 +164,17 @@ def test_chunks_are_on_the_disk_before_the_ledger_lists_them(tmp_path, monkeypat
     monkeypatch.setattr(os, "fsync", noting)
     project.run()
     assert len(listed) >= 6 and all(listed) and {inode for inode, _ in stamps(project.out).values()} <= synced
+
+
+def test_a_chunk_that_the_disk_refuses_late_stops_the_run(tmp_path, monkeypatch):
+    def full(path):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    project = Project.of(tmp_path)
+    monkeypatch.setattr("daskinterp.storage.estimate_store.sync", full)
+    with pytest.raises(di.StorageError, match="No space left"):
+        project.run()
+    assert not (project.out / "estimate.zarr").exists()
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 import numpy as np
@@ -108,8 +109,11 @@ def _pending_boxes(pending: Array, place: Box) -> list[Box]:
 
 
 def _write_each(write: Writer, targets: list[Box], steps: Iterator[Array]) -> None:
-    for target in targets:
-        write(target, next(steps))
-    # Not after each, so that the disk works while the next is computed.
-    for target in targets:
-        write.sync(target)
+    # Another thread waits for the disk, while this one computes the next.
+    with ThreadPoolExecutor(1) as waiter:
+        syncs = []
+        for target in targets:
+            write(target, next(steps))
+            syncs.append(waiter.submit(write.sync, target))
+        for sync in syncs:
+            sync.result()
