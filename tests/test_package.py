@@ -32,6 +32,7 @@ def examples(page, language):
 
 @pytest.mark.filterwarnings("ignore::daskinterp.DaskinterpWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
+@pytest.mark.lengthy
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

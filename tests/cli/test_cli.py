@@ -47,6 +47,7 @@ def project(inputs, tmp_path):
     return inputs.copy(tmp_path)
 
 
+@pytest.mark.lengthy
 def test_each_command_runs_its_own_stage_and_says_so(project):
     assert "incomplete, not running" in call("status", project.file).stdout
     assert not project.out.exists()

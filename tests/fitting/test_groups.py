@@ -36,6 +36,7 @@ def as_if_millions(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [{}, {"effort": "fast"}, {"method": "local"}, {"method": "pooled"}])
+@pytest.mark.lengthy
 def test_each_device_does_as_well_as_when_fitted_alone(settings):
     y, x = fleet()
     model = di.fit(y, x[::3], groups="device", **settings)
@@ -48,6 +49,7 @@ def test_each_device_does_as_well_as_when_fitted_alone(settings):
 
 @pytest.mark.parametrize("many", [False, True])
 @pytest.mark.parametrize("nodes", [slice(2, None, 7), slice(12)])
+@pytest.mark.lengthy
 def test_cells_do_no_worse_than_a_line_each(nodes, many, request):
     if many:
         request.getfixturevalue("as_if_millions")
@@ -94,6 +96,7 @@ def test_devices_are_matched_by_label_and_a_new_one_is_named():
 
 @pytest.mark.parametrize("days_each", [1, 3])
 @pytest.mark.parametrize("method", ["auto", "local"])
+@pytest.mark.lengthy
 def test_devices_may_take_turns_beside_the_reference(days_each, method):
     y, x = fleet(days=20)
     turns = x.where(x.alpha // days_each == xr.DataArray(np.arange(5), dims="device"))[: 5 * days_each]
@@ -129,6 +132,7 @@ def test_many_groups_do_not_depend_on_the_chunks_or_on_being_saved(as_if_million
 
 
 @pytest.mark.parametrize("terms", [None, [di.Shift(), di.Shift(alpha=1)]])
+@pytest.mark.lengthy
 def test_picked_cells_that_are_read_once_give_what_memory_gives(as_if_millions, terms, tmp_path):
     y, x = cells()
     y.rename("y").chunk(alpha=5, lat=4).to_zarr(tmp_path / "y.zarr")
@@ -166,6 +170,7 @@ def test_one_reference_for_each_cell_gives_an_offset_and_says_that_its_error_is_
     "data, samples, advice",
     [(fleet, ["device", "sample"], "groups='device'"), (cells, ["lat", "lon"], r"groups=\['lat', 'lon'\]")],
 )
+@pytest.mark.lengthy
 def test_a_fit_without_groups_says_that_they_would_help(data, samples, advice):
     y, x = data()
     with pytest.warns(di.DaskinterpWarning, match=advice):

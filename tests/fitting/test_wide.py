@@ -105,6 +105,7 @@ def test_each_kind_of_filter_that_auto_mixes_equals_the_dense_one(where, setting
 
 @pytest.mark.parametrize("where", SIZES)
 @pytest.mark.parametrize("nodes", [NODES, [3]])
+@pytest.mark.lengthy
 def test_auto_does_as_well_as_the_dense_search(where, nodes):
     _, x = pair(**SIZES[where])
     y = x + 0.5 * np.random.default_rng(0).normal(size=x.shape) + 1

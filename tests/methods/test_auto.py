@@ -41,6 +41,7 @@ def test_it_follows_drift_and_states_its_error(drifting):
     assert "candidate" in repr(model)
 
 
+@pytest.mark.lengthy
 def test_references_away_from_the_nodes_change_nothing(drifting):
     y, x = drifting
     nodes = x.time[3::7]
@@ -163,6 +164,7 @@ def test_a_carried_reference_is_not_trusted_further_than_it_was_tested(nodes, tm
 
 
 @pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.lengthy
 def test_a_model_that_carries_references_serves_part_of_its_samples_and_others(causal, tmp_path):
     rng = np.random.default_rng(0)
 
@@ -197,6 +199,7 @@ def test_under_smooth_drift_the_outer_nodes_do_not_set_the_stated_error():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.lengthy
 def test_a_channel_that_is_quiet_at_most_nodes_does_no_harm_where_it_is_loud(seed):
     rng, alphas = np.random.default_rng(seed), np.arange(40)
     x = 8 * rng.normal(size=(40, 1, 96))

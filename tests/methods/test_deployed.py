@@ -31,6 +31,7 @@ def test_the_learner_follows_what_a_line_cannot_and_fast_leaves_it_out(curved):
     assert error(model, y, x) < 0.8 * error(fast, y, x)
 
 
+@pytest.mark.lengthy
 def test_it_repeats_exactly_under_any_chunking_and_after_saving(curved, tmp_path):
     y, x, model = curved
     rng, expected = np.random.default_rng(0), model.interval(y).compute()
@@ -66,6 +67,7 @@ def test_a_lag_is_followed_across_midnight_and_the_time_of_day_is_used(dated):
     assert ((model.apply(y) - x)[:-1] ** 2).mean("alpha").max() < 2.5
 
 
+@pytest.mark.lengthy
 def test_separate_trials_do_not_run_on():
     y, x = station(days=60)
     order = np.random.default_rng(0).permutation(60)

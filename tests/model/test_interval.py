@@ -94,6 +94,7 @@ def test_an_unusual_sample_gets_a_wider_interval_and_a_mark(deployed):
 
 @pytest.mark.parametrize("method", ["auto", "interpolation"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.lengthy
 def test_the_estimate_and_its_interval_keep_within_the_bounds(method, dtype, tmp_path):
     y, x = (array.astype(dtype) for array in pair(samples=100))
     x = (x - x.mean(["alpha", "sample"])).assign_coords(source=["co", "o3"])

@@ -50,6 +50,7 @@ def edit_attributes(path, **attrs):
         {"method": "interpolation", "free_gains": {(1, 0): np.ones((3, 3))}},
     ],
 )
+@pytest.mark.lengthy
 def test_a_loaded_model_is_the_same(options, dtype, tmp_path):
     y, x = pair(dtype=dtype)
     x = x.assign_coords(source=["<b>CO", "NO₂"]).assign_attrs(units="µg/m³")

@@ -59,6 +59,7 @@ def test_the_metrics_and_the_top_of_the_report_say_how_far_to_trust_it(finished)
         assert text in top
 
 
+@pytest.mark.lengthy
 def test_appending_computes_and_counts_only_what_is_new(finished, tmp_path, monkeypatch):
     project, y, _ = finished
     project, counted, tally = project.copy(tmp_path / "project"), [], Estimate.tally

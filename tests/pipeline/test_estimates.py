@@ -62,6 +62,7 @@ def carried():
 @pytest.mark.parametrize(
     "case", [on_a_grid, scattered, dated_with_names_and_gaps, the_papers_solver_on_complex_signals, carried]
 )
+@pytest.mark.lengthy
 def test_the_stored_estimate_is_that_of_the_stored_model(tmp_path, case):
     y, x, settings = case()
     project = Project.of(tmp_path, y, x, **settings)

@@ -11,6 +11,7 @@ from tests.made_up import cells, fleet, pair
 from tests.projects import FILTER, Project, assert_same
 
 
+@pytest.mark.lengthy
 def test_a_fleet_gets_a_table_of_its_errors(tmp_path):
     y, x = fleet()
     y, x = (one.assign_coords(device=["<b>", *one.device.values[1:]]) for one in (y, x))

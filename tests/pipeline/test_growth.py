@@ -31,6 +31,7 @@ def growing(folder, y, x, **settings):
 
 
 @pytest.mark.parametrize("in_tiles", [False, True])
+@pytest.mark.lengthy
 def test_a_new_reference_reads_its_node_and_its_halo_alone(tmp_path, reads, in_tiles):
     y, x = pair(signals=20, n=6, m=3)
     with wide() if in_tiles else np.errstate():

@@ -106,6 +106,7 @@ def test_a_colour_video_can_be_grey_and_cut_short(tmp_path):
     assert ingested(project_of(tmp_path, observed="y.mkv", reference="y.mkv")).y.array.shape == y.shape
 
 
+@pytest.mark.lengthy
 def test_a_folder_is_ingested_again_only_when_it_changes(tmp_path, caplog):
     y, x = film(dtype="uint8", frames=11)
     (tmp_path / "shots").mkdir()

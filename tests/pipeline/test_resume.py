@@ -45,6 +45,7 @@ def test_a_second_run_starts_no_cluster_and_writes_nothing(project):
     ],
     ids=["net", "filter", "dtype", "y", "x"],
 )
+@pytest.mark.lengthy
 def test_a_change_redoes_its_stages_and_keeps_no_old_result(project, change, redone):
     change(project)
     assert [name for name, state in project.states().items() if state == "stale"] == [*redone, "evaluate"]
@@ -93,6 +94,7 @@ def test_a_refit_that_gives_the_same_model_keeps_the_estimate(project):
     ],
     ids=["shifts", "default", "integral", "carried"],
 )
+@pytest.mark.lengthy
 def test_appended_signals_compute_themselves_and_their_halo(tmp_path, settings, halo):
     y, x = pair(signals=20)
     project = Project.of(tmp_path / "project", y[:16], x[:10:2], **settings)

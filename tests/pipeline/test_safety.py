@@ -51,6 +51,7 @@ def fail_at_the_fourth_chunk(project):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.lengthy
 def test_an_unfinished_estimate_is_hidden_marked_and_nan(tmp_path, dtype):
     project = Project.of(tmp_path, *pair(signals=12, dtype=dtype))
     fail_at_the_fourth_chunk(project)

@@ -21,6 +21,7 @@ def applying(folder, model, y, /, **settings):
     )
 
 
+@pytest.mark.lengthy
 def test_it_applies_exports_and_resumes_with_no_reference(tmp_path):
     y, x = fleet(days=16)
     model = di.fit(y[:8], x[:8:2], groups="device", method="local")
@@ -61,6 +62,7 @@ def test_what_makes_no_sense_with_it_is_named(tmp_path, settings, until, message
         applying(tmp_path, di.fit(y, x[::3], **FILTER), y, **settings).run(until)
 
 
+@pytest.mark.lengthy
 def test_references_are_carried_only_to_the_record_that_they_came_from(tmp_path):
     def still(seed):
         rng = np.random.default_rng(seed)

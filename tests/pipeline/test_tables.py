@@ -127,6 +127,7 @@ def test_a_fleet_gets_a_filter_each_one_table_and_one_report(tmp_path):
     assert "no plot" not in (project.out / "report.html").read_text()
 
 
+@pytest.mark.lengthy
 def test_only_changed_files_are_read_again(tmp_path, monkeypatch):
     project, read, cells_of = site(tmp_path / "site", step="1h"), [], summed_table.cells_of
     monkeypatch.setattr("daskinterp.readers.tables.habits._ENOUGH_ROWS", 100)

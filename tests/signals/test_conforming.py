@@ -203,6 +203,7 @@ def test_days_are_matched_across_noleap_and_the_standard_calendar():
         np.testing.assert_allclose(model.apply(y).sel(time=nodes), expected.apply(y).sel(time=nodes))
 
 
+@pytest.mark.lengthy
 def test_a_pipeline_takes_all_this_from_files_and_reports_it(tmp_path):
     y, x = grid()
     other = western(monthly(x, 16, "noleap"))[:, 1:].rename(lat="latitude", time="t")

@@ -22,6 +22,7 @@ def estimate(y, x, method="local", **options):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["ns", "s", "zoned", "duration", "360_day", "float32", "coordinate"])
+@pytest.mark.lengthy
 def test_every_kind_of_alpha_gives_the_same(kind, method, tmp_path):
     days = np.array([0, 1, 3, 4, 8, 9, 10, 15, 16])
     y, x = (array.assign_coords(alpha=days) for array in pair())
@@ -217,6 +218,7 @@ def test_the_local_filter_is_barycentric_between_nodes_and_held_beyond(scattered
 
 @pytest.mark.parametrize("nodes", [1, 2, 3, 6])
 @pytest.mark.parametrize("method", ["auto", "interpolation"])
+@pytest.mark.lengthy
 def test_scattered_alphas_from_net_to_saved_model(nodes, method, tmp_path):
     y, x = pair(signals=50, samples=100)
     places = dict(zip(("east", "north"), np.random.default_rng(0).random((2, 50)), strict=True))

@@ -31,6 +31,7 @@ def from_file(dataset, path):
 @pytest.mark.parametrize("form", ["dataset", "file"])
 @pytest.mark.parametrize("freq", ["MS", "D"])
 @pytest.mark.parametrize("ours, theirs", [(1, 0.5), (1, 0), (0, 1), (0.5, 0)])
+@pytest.mark.lengthy
 def test_means_are_paired_by_their_bounds(ours, theirs, freq, form, tmp_path):
     y, x = grid(freq)
     pair = bounded(y, freq, ours), bounded(x[2:8], freq, theirs)
