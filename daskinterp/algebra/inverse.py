@@ -16,6 +16,8 @@ _CLEAR_OF_THE_CUT = 100 * RANK_TOLERANCE
 _CONSTANT = 64 * np.finfo(float).eps
 # The quicker eigensolver needs two more matrices.
 _WIDEST_FOR_WORKSPACE = 2048
+# On systems this small, LAPACK spends its time on being called.
+_WIDEST_SOLVED_TOGETHER = 4
 
 
 def unit_scale(moments: Moments, center: bool) -> Array:
@@ -47,6 +49,22 @@ def triangular_factors(covariance: Array, size: float) -> tuple[Array, Array] | 
     if failed or pocon(upper, size)[0] <= _CLEAR_OF_THE_CUT:
         return None
     return trtri(upper)[0].conj(), upper.T
+
+
+def solve_each(matrices: Array, vectors: Array) -> Array:
+    """Solve a stack of positive definite systems, (..., n, n) and (..., n). Those need no pivoting."""
+    size = vectors.shape[-1]
+    if size > _WIDEST_SOLVED_TOGETHER:
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    upper, found = np.moveaxis(matrices, (-2, -1), (0, 1)).copy(), np.moveaxis(vectors, -1, 0).copy()
+    for row in range(size - 1):
+        factors = upper[row + 1 :, row] / upper[row, row]
+        upper[row + 1 :, row + 1 :] -= factors[:, None] * upper[row, row + 1 :]
+        found[row + 1 :] -= factors * found[row]
+    for row in reversed(range(size)):
+        found[row] /= upper[row, row]
+        found[:row] -= upper[:row, row] * found[row]
+    return np.moveaxis(found, 0, -1)
 
 
 def solve_ridge(covariance: Array, cross: Array, ridge: Array | float, overwrite: bool = False) -> Array:

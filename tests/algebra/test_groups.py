@@ -9,6 +9,7 @@ from daskinterp.algebra.blending import Nodes
 from daskinterp.algebra.groups.choosing import RuleSearch, near_folds
 from daskinterp.algebra.groups.pulling import Pull, learn_pull
 from daskinterp.algebra.groups.rules import Entries, Rule, held_out
+from daskinterp.algebra.inverse import solve_each
 from tests import literal
 
 ENTRIES = Entries(Nodes(np.arange(5.0)[:, None]))
@@ -33,6 +34,24 @@ def test_a_groups_weights_are_a_regression_with_a_prior(seed, bandwidth):
         flat = own.reshape(-1, 4)
         expected = literal.pulled_regression(flat[:, :3], flat[:, 3], kernel, pull.centre[0], pull.penalty[0])
         np.testing.assert_allclose(weights[0], expected, atol=1e-9)
+
+
+@given(st.integers(0, 999), st.integers(1, 6), st.sampled_from([0, 1e9]))
+def test_systems_solved_together_are_solved_as_each_is_alone(seed, size, tied):
+    rng = np.random.default_rng(seed)
+    roots, vectors = rng.normal(size=(5, 2, size, size + 2)), rng.normal(size=(5, 2, size))
+    matrices = roots @ roots.swapaxes(-1, -2) + np.diag(0.01 + tied * (np.arange(size) == 1))
+    found = solve_each(matrices, vectors)
+    for at in np.ndindex(5, 2):
+        np.testing.assert_allclose(found[at], np.linalg.inv(matrices[at]) @ vectors[at], rtol=1e-8, atol=1e-10)
+
+
+def test_a_search_takes_more_columns_when_they_matter():
+    values, *_ = problem(0, groups=20)
+    values[..., 3] = values[..., 1] + np.arange(20)[:, None, None] * values[..., 2] + 0.01 * values[..., 3]
+    sums = np.einsum("gnsi,gnsj->gnij", values, values)[:, :, None]
+    rule = RuleSearch(sums, ENTRIES, near_folds(ENTRIES)).best([np.arange(2), np.arange(3)], [math.inf])
+    np.testing.assert_allclose(rule.weights_from(sums.sum(axis=1))[:, 0, 2], np.arange(20), atol=0.02)
 
 
 def test_held_out_errors_are_those_of_fitting_without_each_node():

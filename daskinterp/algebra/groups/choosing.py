@@ -9,7 +9,7 @@ import numpy as np
 
 from daskinterp.algebra.caution import contiguous_parts
 from daskinterp.algebra.groups.pulling import Pull, counts, learn_pull, learn_tied_pull, recentred
-from daskinterp.algebra.groups.rules import CONSTANT, FIRST_TERM, NEAR, Entries, Rule, held_out
+from daskinterp.algebra.groups.rules import CONSTANT, FIRST_TERM, NEAR, Entries, Rule, Split, splits, tested_on
 from daskinterp.algebra.selection.evidence import Fold
 from daskinterp.arrays import Array
 
@@ -60,6 +60,7 @@ class RuleSearch:
     def __init__(self, sums: Array, entries: Entries, folds: list[Fold], may_tie: bool = False) -> None:
         self._sums, self._entries, self._folds, self._may_tie = sums, entries, folds, may_tie
         self._few = (counts(sums).sum(axis=1) > 0).sum(axis=0).min() < _FEW_GROUPS
+        self._last_split: tuple[Array, Array, list[Split]] | None = None
 
     def best(self, column_sets: Sequence[Array], bandwidths: Sequence[float], local_gain: float = _LEAST_GAIN) -> Rule:
         """Each later set of columns, and a finite bandwidth, must gain on what came before it."""
@@ -92,16 +93,17 @@ class RuleSearch:
 
     def _doubt(self, rule: Rule, other: Rule, errors: Array) -> float:
         """The standard error, over the folds, of what one rule gains on another that has these errors."""
-
-        def in_fold(one: Rule, fold: Fold) -> Array:
-            return held_out(one, self._sums, self._entries, [fold], self._few).mean()
-
-        gains = np.array([_relative(in_fold(other, fold) - in_fold(rule, fold), errors) for fold in self._folds])
+        folds = (slice(at, at + 1) for at in range(len(self._folds)))
+        gains = np.array([_relative(self._errors(other, fold) - self._errors(rule, fold), errors) for fold in folds])
         gains = gains[np.isfinite(gains)]
         return float(gains.std(ddof=1) / math.sqrt(len(gains))) if len(gains) > 1 else 0.0
 
-    def _errors(self, rule: Rule) -> Array:
-        return held_out(rule, self._sums, self._entries, self._folds, self._few).mean()
+    def _errors(self, rule: Rule, folds: slice = slice(None)) -> Array:
+        if self._last_split is None or not np.array_equal(self._last_split[0], rule.columns):
+            sums = rule.narrowed(self._sums)
+            self._last_split = rule.columns, sums, list(splits(sums, self._folds))
+        _, sums, sides = self._last_split
+        return tested_on(rule, sums, self._entries, sides[folds], self._few).mean()
 
 
 def _relative(errors: Array, to: Array) -> float:

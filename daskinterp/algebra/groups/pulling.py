@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskinterp.algebra.inverse import solve_each
 from daskinterp.arrays import Array
 
 _ROUNDS = 40
@@ -42,7 +43,7 @@ def counts(sums: Array) -> Array:
 def pulled_weights(sums: Array, pull: Pull) -> Array:
     """(group, output, column). A group with no sample keeps the shared filter."""
     toward = (pull.penalty @ pull.centre[..., None])[..., 0]
-    weights = np.linalg.solve(sums[..., :-1, :-1] + pull.penalty, (sums[..., :-1, -1] + toward)[..., None])[..., 0]
+    weights = solve_each(sums[..., :-1, :-1] + pull.penalty, sums[..., :-1, -1] + toward)
     return np.where(counts(sums)[..., None] > 0, weights, shared_weights(weights.shape[-1]))
 
 

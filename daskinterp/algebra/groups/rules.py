@@ -4,7 +4,9 @@ Sums here are (group, entry, output, ...), over all the columns that the pass to
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,12 +78,33 @@ class Tested:
         return (self.squares if squares is None else squares).sum(axis=0) / np.where(count > 0, count, np.nan)
 
 
+class Split(NamedTuple):
+    """A fold, and the total of the sums on each side of it."""
+
+    fold: Fold
+    train: Array
+    test: Array
+
+
+def splits(sums: Array, folds: list[Fold]) -> Iterator[Split]:
+    for fold in folds:
+        yield Split(fold, _total(sums, fold.train), _total(sums, fold.test))
+
+
+def _total(sums: Array, entries: Array) -> Array:
+    return sums[:, entries.argmax()] if entries.sum() == 1 else np.einsum("e,ge...->g...", entries.astype(float), sums)
+
+
 def held_out(rule: Rule, sums: Array, entries: Entries, folds: list[Fold], recentre: bool = False) -> Tested:
     """`recentre` keeps the test out of the pull's centre too, which matters where groups are few."""
     sums = rule.narrowed(sums)
+    return tested_on(rule, sums, entries, splits(sums, folds), recentre)
+
+
+def tested_on(rule: Rule, sums: Array, entries: Entries, sides: Iterable[Split], recentre: bool) -> Tested:
+    """As `held_out`, from sums that are narrowed and split already, which rules with the same columns can share."""
     found = np.zeros((4, *sums.shape[0:3:2]))
-    for fold in folds:
-        train, test = (np.einsum("e,ge...->g...", part.astype(float), sums) for part in (fold.train, fold.test))
+    for fold, train, test in sides:
         own = replace(rule, pull=recentred(train, rule.pull)) if recentre else rule
         if math.isinf(rule.bandwidth):
             weights = own.weights_from(train)
