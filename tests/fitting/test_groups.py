@@ -73,6 +73,14 @@ def test_each_device_follows_its_own_drift():
     assert error(di.fit(y, x[::3], **QUICK), y, x) < 0.3 * error(di.fit(y, x[::3], bandwidth=np.inf, **QUICK), y, x)
 
 
+def test_drifting_devices_give_the_same_in_many_pieces(monkeypatch):
+    y, x = fleet(days=10, drift=0.5)
+    model = di.fit(y, x[::3], **QUICK)
+    expected = model.apply(y).values
+    monkeypatch.setattr("daskinterp.engine.application.filter.piece_shape", lambda shape, *_: (2, 2, *shape[1:]))
+    np.testing.assert_allclose(model.apply(y), expected)
+
+
 def test_a_device_without_a_reference_gets_the_shared_filter_and_a_wider_interval():
     y, x = fleet(devices=12)
     model = di.fit(y, x[::3].where(x.device != "unit 0"), groups="device", method="pooled")

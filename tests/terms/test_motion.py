@@ -127,6 +127,18 @@ def test_a_folded_bank_gives_what_the_stacked_one_does(monkeypatch, channels):
     np.testing.assert_allclose(model.apply(y.chunk(alpha=3, row=33, column=50)), stacked, atol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "float32", "float64"])
+def test_a_lone_term_on_pictures_gives_the_least_squares_line(monkeypatch, dtype):
+    rng = np.random.default_rng(0)
+    y = xr.DataArray(rng.integers(0, 200, (4, 70, 90)).astype(dtype), {"alpha": range(4)}, ("alpha", *PLANE))
+    x = 0.5 * y.astype(float) + 30 + rng.normal(size=y.shape)
+    model = di.fit(y, x[::2], samples=PLANE, method="pooled", terms=[di.Shift()])
+    line = np.polyfit(y[::2].values.ravel().astype(float), x[::2].values.ravel(), 1)
+    for slower in ("_stack", "folded"):
+        monkeypatch.setattr(filtering, slower, None)
+    np.testing.assert_allclose(model.apply(y), np.polyval(line, y.values), atol=0.01)
+
+
 @pytest.mark.parametrize("level", [None, 0.9])
 def test_frames_larger_than_a_worker_are_planned_in_tiles(level):
     coords = {"alpha": np.arange(64)}

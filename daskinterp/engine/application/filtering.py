@@ -99,7 +99,14 @@ def _estimate(
             stack = _stack(filter, block, rows, piece, target.dtype, used)
             _multiply(filter, weights, stack, intercepts, target[:, :, *boxes.within(piece, box)])
         return None
-    target[...] = intercepts.reshape(*intercepts.shape, *[1] * len(box))
+    intercepts = intercepts.reshape(*intercepts.shape, *[1] * len(box))
+    if list(filter.widths) == [1] and not any(halo_of(filter.terms, block.geometry)):
+        # A gain and an offset leave nothing to fold, and need no compiled code.
+        (values,) = block.values_to_stack(filter.terms, rows, box)
+        np.multiply(values, weights.reshape(*weights.shape[:2], *[1] * len(box)), out=target, dtype=target.dtype)
+        target += intercepts
+        return None
+    target[...] = intercepts
     folded(block, [filter.terms[at] for at in used], [by_term[at] for at in used], rows, box, target)
 
 

@@ -66,6 +66,7 @@ class OwnFilters:
 
     grouping: Grouping
     extract: Extract | SlidingExtract
+    _last_blend: dict[bytes, tuple[Rows, Blend]] = field(default_factory=dict, init=False)
 
     def apply(self, block: Block, rows: Rows, box: Box, estimate: Array) -> tuple[Array, Array]:
         """Turn the shared estimate, (signal, output, *samples), into each group's own. Gives the error and the mark."""
@@ -86,16 +87,22 @@ class OwnFilters:
         estimate += centre
         return table[:, :, ERROR], table[:, :, UNTESTED]
 
+    def _blend(self, geometry: Geometry, rows: Rows) -> tuple[Rows, Blend]:
+        """The filters that these signals use, and their shares of those. Each piece of them asks again."""
+        if (key := rows.tobytes()) not in self._last_blend:
+            blend = self.grouping.blend(geometry, rows)
+            used, places = np.unique(blend.nodes, return_inverse=True)
+            self._last_blend.clear()
+            self._last_blend[key] = used, blend._replace(nodes=places.reshape(blend.nodes.shape))
+        return self._last_blend[key]
+
     def _blended(self, geometry: Geometry, rows: Rows, box: Box) -> Array:
         """(signal, output, column, *groups); one signal stands for all if they have one filter."""
         grouping, held = self.grouping, self.extract.held
-        blend, outputs = grouping.blend(geometry, rows), len(grouping.output_centre)
-        used, places = np.unique(blend.nodes, return_inverse=True)
+        (used, blend), outputs = self._blend(geometry, rows), len(grouping.output_centre)
         table = held.take(used, box)
         if len(used) > 1:
-            table = blend._replace(nodes=places.reshape(blend.nodes.shape), shares=blend.shares.astype(table.dtype)).of(
-                table
-            )
+            table = blend._replace(shares=blend.shares.astype(table.dtype)).of(table)
         table = table.reshape(len(table), outputs, -1, *table.shape[2:])
         for axis, unknown in grouping.unknown.items():
             blank = np.tile(np.append(shared_weights(table.shape[2] - 2), (0, 1)), (outputs, 1)).astype(table.dtype)
