@@ -14,7 +14,7 @@ from daskinterp.engine.application.filter import GUARD_HALO, Filter
 from daskinterp.engine.application.folding import folded
 from daskinterp.engine.application.shared_moments import SharedMoments
 from daskinterp.engine.blas import one_blas_thread
-from daskinterp.engine.groups.filters import OwnFilters
+from daskinterp.engine.groups.filters import BatchFilters, OwnFilters
 from daskinterp.engine.reading.block import Block, halo_of, piece_shape
 from daskinterp.terms.base import OBSERVED, per_component
 
@@ -41,12 +41,13 @@ def filtered(
         with one_blas_thread():
             for (batch,) in boxes.cut((span,), [signals]):
                 weights, intercepts = (part.astype(dtype, copy=False) for part in coefficients(block, rows, batch))
+                of_groups = own.at(block.geometry, rows[batch]) if own else None
                 for piece in boxes.cut(box, shape):
                     (among,) = boxes.within((batch,), (span,))
                     target = found[among, :, :, *boxes.within(piece, box)]
                     estimate = _guarded if filter.guarded else _estimate
                     doubt = estimate(filter, block, rows[batch], piece, weights, intercepts, target[:, 0])
-                    _finish(filter, block, rows[batch], piece, target, doubt, own)
+                    _finish(filter, block, rows[batch], piece, target, doubt, of_groups)
         yield found
 
 
@@ -130,7 +131,7 @@ def _guarded(
 
 
 def _finish(
-    filter: Filter, block: Block, rows: Rows, box: Box, target: Array, doubt: Array | None, own: OwnFilters | None
+    filter: Filter, block: Block, rows: Rows, box: Box, target: Array, doubt: Array | None, own: BatchFilters | None
 ) -> None:
     """Give each group its own filter, add the band, and hold all within the bounds."""
     kept, stated = filter.kept_outputs, None

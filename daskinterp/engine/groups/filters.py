@@ -66,12 +66,27 @@ class OwnFilters:
 
     grouping: Grouping
     extract: Extract | SlidingExtract
-    _last_blend: dict[bytes, tuple[Rows, Blend]] = field(default_factory=dict, init=False)
+
+    def at(self, geometry: Geometry, rows: Rows) -> "BatchFilters":
+        blend = self.grouping.blend(geometry, rows)
+        used, places = np.unique(blend.nodes, return_inverse=True)
+        blend = blend._replace(nodes=places.reshape(blend.nodes.shape))
+        return BatchFilters(self.grouping, self.extract.held, used, blend)
+
+
+@dataclass(frozen=True, eq=False)
+class BatchFilters:
+    """The groups' filters for one batch of signals, which all its pieces share."""
+
+    grouping: Grouping
+    held: Extract
+    used: Rows  # of the table's filters
+    blend: Blend  # each signal's shares of those
 
     def apply(self, block: Block, rows: Rows, box: Box, estimate: Array) -> tuple[Array, Array]:
         """Turn the shared estimate, (signal, output, *samples), into each group's own. Gives the error and the mark."""
         grouping, groups, dtype = self.grouping, len(block.geometry.groups), estimate.dtype
-        table = self._blended(block.geometry, rows, box[:groups])
+        table = self._blended(box[:groups])
         table = table.reshape(*table.shape, *[1] * (len(box) - groups))
         centre, spread = (
             one.astype(dtype).reshape(-1, *[1] * len(box)) for one in (grouping.output_centre, grouping.output_spread)
@@ -87,21 +102,11 @@ class OwnFilters:
         estimate += centre
         return table[:, :, ERROR], table[:, :, UNTESTED]
 
-    def _blend(self, geometry: Geometry, rows: Rows) -> tuple[Rows, Blend]:
-        """The filters that these signals use, and their shares of those. Each piece of them asks again."""
-        if (key := rows.tobytes()) not in self._last_blend:
-            blend = self.grouping.blend(geometry, rows)
-            used, places = np.unique(blend.nodes, return_inverse=True)
-            self._last_blend.clear()
-            self._last_blend[key] = used, blend._replace(nodes=places.reshape(blend.nodes.shape))
-        return self._last_blend[key]
-
-    def _blended(self, geometry: Geometry, rows: Rows, box: Box) -> Array:
+    def _blended(self, box: Box) -> Array:
         """(signal, output, column, *groups); one signal stands for all if they have one filter."""
-        grouping, held = self.grouping, self.extract.held
-        (used, blend), outputs = self._blend(geometry, rows), len(grouping.output_centre)
-        table = held.take(used, box)
-        if len(used) > 1:
+        grouping, blend, outputs = self.grouping, self.blend, len(self.grouping.output_centre)
+        table = self.held.take(self.used, box)
+        if len(self.used) > 1:
             table = blend._replace(shares=blend.shares.astype(table.dtype)).of(table)
         table = table.reshape(len(table), outputs, -1, *table.shape[2:])
         for axis, unknown in grouping.unknown.items():
