@@ -56,7 +56,7 @@ class Rule:
 
     def _pooled(self, sums: Array, usable: Array, distances: Array) -> Array:
         if math.isinf(self.bandwidth):
-            return np.einsum("e,ge...->g...", usable.astype(float), sums)
+            return _total(sums, usable)
         kernel = usable * np.maximum(gaussian_kernel(distances, self.bandwidth), self.floor)
         # A group with no reference nearby has only the floor. At full weight, that is its filter for all the nodes.
         strongest = (kernel[:, None] * (counts(sums) > 0)).max(axis=1)
